@@ -17,9 +17,11 @@ from pathlib import Path
 
 import numpy as np
 import shapely
+from scipy.spatial import KDTree
 from shapely import affinity
 
 from pymc_spde.mesh import Mesh
+from pymc_spde.mesh.topology import outline
 
 
 def star(rng):
@@ -123,8 +125,17 @@ def fuzz_points(rng):
     inner = extent * 10 ** rng.uniform(-1.6, 0.3)
     outer = inner * rng.choice([1, 1.1, 4, 100])
     offset = extent * rng.choice([0, 0.01, 0.2]), extent * rng.choice([1e-3, 0.1, 1])
-    mesh = Mesh.from_points(xy, max_edge=(inner, outer), offset=offset)
+    pinned = rng.random() < 0.4
+    cutoff = rng.choice([None, 0, inner / 3]) if pinned else None
+    mesh = Mesh.from_points(
+        xy, max_edge=(inner, outer), offset=offset, cutoff=cutoff, nodes_at_points=pinned
+    )
     check_mesh(mesh, outer, xy)
+    if pinned:
+        gaps = KDTree(mesh.nodes).query(xy)[0]
+        is_inland = shapely.distance(outline(mesh).boundary, shapely.points(xy)) > inner / 2
+        merged = max(inner / 10 if cutoff is None else cutoff, 1e-5 * extent)
+        assert gaps[is_inland].max(initial=0) <= merged * 1.001, "a point has no node"
     angles, edges = angles_and_edges(mesh)
     assert angles.min() >= 21, f"an angle of {angles.min():.2f}°"
     inside = shapely.intersects_xy(mesh._domain, *mesh._cell_centres().T)
@@ -141,6 +152,7 @@ def fuzz_boundary(rng):
         "max_edge": (inner, 4 * inner),
         "offset": (extent * rng.choice([0, 0.05]), extent * rng.choice([0.01, 0.3])),
         "cutoff": rng.choice([None, 0, inner / 3]),
+        "nodes_at_points": rng.random() < 0.4,
     }
     try:
         mesh = Mesh.from_points(xy, boundary=polygon, **settings)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from pymc_spde.linalg.cholesky import factorize
+from pymc_spde.linalg.anchors import anchored_logdet
 from pymc_spde.linalg.factor import NotPositiveDefiniteError
 from pymc_spde.linalg.pattern import Pattern
 
@@ -29,13 +29,23 @@ class LogDetTable:
         Shared by all the matrices.
     terms : sequence of ndarray
         The values of M₀, M₁, and so on.
+    row_sums : sequence of ndarray
+        Those of each matrix, with exact zeros where that is what they are.
     centre : float
         A likely log κ, on which one piece is centred.
     """
 
-    def __init__(self, pattern: Pattern, terms: Sequence[np.ndarray], centre: float) -> None:
-        self.pattern, self.terms, self.centre = pattern, np.array(terms), centre
-        self.key = hashlib.sha256(f"{pattern.key}{centre}".encode() + self.terms.data).hexdigest()
+    def __init__(
+        self,
+        pattern: Pattern,
+        terms: Sequence[np.ndarray],
+        row_sums: Sequence[np.ndarray],
+        centre: float,
+    ) -> None:
+        self.pattern, self.centre = pattern, centre
+        self.terms, self.row_sums = np.array(terms), np.array(row_sums)
+        content = f"{pattern.key}{centre}".encode() + self.terms.data + self.row_sums.data
+        self.key = hashlib.sha256(content).hexdigest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, LogDetTable) and self.key == other.key
@@ -60,10 +70,13 @@ class LogDetTable:
         kappas = np.exp(self.centre + _WIDTH * (index + points / 2))
         try:
             with np.errstate(all="ignore"):
-                powers = np.vander(kappas, len(self.terms), increasing=True)
-                matrices = (np.einsum("j,jk", row, self.terms) for row in powers)
-                logdets = [factorize(self.pattern, values).logdet for values in matrices]
+                logdets = [self._exact(kappa) for kappa in kappas]
         except NotPositiveDefiniteError:
             return None
         series = chebyshev.chebfit(points, logdets, _DEGREE)
         return np.array([series, np.append(chebyshev.chebder(series), 0.0) * 2 / _WIDTH])
+
+    def _exact(self, kappa: float) -> float:
+        powers = kappa ** np.arange(len(self.terms))
+        values, row_sums = (np.einsum("j,jk", powers, m) for m in (self.terms, self.row_sums))
+        return anchored_logdet(self.pattern, values, row_sums)

@@ -56,6 +56,11 @@ class Precision:
         """The number of independent values in x."""
         return self.size - (0 if self.constraints is None else self.constraints.shape[0])
 
+    @property
+    def variances(self) -> Any:
+        """The diagonal of Q⁻¹."""
+        return self.matrix.inverse_diagonal()
+
     def quadratic(self, x: Any) -> Any:
         """Return xᵀQx."""
         return pt.sum(x * self.matrix.dot(x), axis=-1)

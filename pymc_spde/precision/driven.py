@@ -3,7 +3,9 @@
 from functools import cached_property
 from typing import Any
 
-from pymc_spde.ops.matrix import SparseMatrix
+from pymc_spde.linalg.anchors import Anchors
+from pymc_spde.ops.matrix import SparseMatrix, constant
+from pymc_spde.precision.anchored import Anchored
 from pymc_spde.precision.base import Precision
 
 
@@ -22,6 +24,12 @@ class Driven(Precision):
     def logdet(self) -> Any:
         """log|Q|."""
         return 2 * self.operator.logdet + self.noise.logdet
+
+    @property
+    def variances(self) -> Any:
+        """The diagonal of Q⁻¹."""
+        anchors = Anchors.of(self.matrix.pattern)
+        return Anchored(self.matrix, anchors, self.solve(constant(anchors.indicator))).variances
 
     def quadratic(self, x: Any) -> Any:
         """Return xᵀQx."""

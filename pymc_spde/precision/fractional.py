@@ -5,84 +5,117 @@ close to L⁻ᵃ (k + Σᵢ rᵢ (L + tᵢ)⁻¹). Each term is a Markov field, 
 """
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
-from numpy.polynomial import chebyshev
-from scipy import optimize, sparse
+from scipy import sparse
 
 from pymc_spde.ops.matrix import SparseMatrix, constant
-from pymc_spde.precision.base import Explicit, Precision
+from pymc_spde.precision.anchored import Anchored
+from pymc_spde.precision.base import Precision
 from pymc_spde.precision.operator import Operator
-
-_DEGREE = 11
-# Enough for a range of about 60 edges. Finer scales hold under 1% of the variance at ν = 1/2.
-_LARGEST_EIGENVALUE = 2e4
+from pymc_spde.precision.rational import coefficients
 
 
-def _limits(f: Any, order: int) -> list[Any]:
-    """How k, the rᵢ and the tᵢ vanish as f nears 0 or 1. What is left of them is smooth."""
-    return [1 - f, f, *[f * (1 - f)] * (order - 1), 1 - f, *[1 + 0 * f] * (order - 1)]
-
-
-@functools.cache
-def _series(order: int) -> np.ndarray:
-    """Fit the coefficients for many f, and return Chebyshev series in f for their logarithms."""
-    eigenvalues = np.geomspace(1, _LARGEST_EIGENVALUE, 80)
-
-    def errors(logs: np.ndarray, f: float) -> np.ndarray:
-        k, r, t = np.split(np.exp(logs) * _limits(f, order), [1, 1 + order])
-        relative = (k + np.sum(r / (eigenvalues[:, None] + t), axis=1)) * eigenvalues**f - 1
-        # Long waves carry the variance, so their relative error counts for more.
-        return relative * eigenvalues**-0.25 / (f * (1 - f))
-
-    poles = np.linspace(0, np.log(_LARGEST_EIGENVALUE), order, endpoint=False)
-    logs, fits = np.concatenate([[-1.0], poles, poles]), []
-    points = chebyshev.chebpts1(_DEGREE + 1)
-    for point in points:
-        logs = optimize.least_squares(errors, logs, args=((point + 1) / 2,), xtol=1e-12).x
-        fits.append(logs)
-    return chebyshev.chebfit(points, np.array(fits), _DEGREE)
-
-
-def coefficients(f: Any, order: int) -> tuple[Any, Any, Any]:
-    """Return k, r and t in λ⁻ᶠ ≈ k + Σᵢ rᵢ / (λ + tᵢ), as smooth functions of f."""
-    f = pt.clip(f, 1e-7, 1 - 1e-7)
-    polynomials = pt.cos(np.arange(_DEGREE + 1.0) * pt.arccos(2 * f - 1))
-    logs = pt.sum(polynomials[:, None] * constant(_series(order)), axis=0)
-    values = pt.exp(logs) * pt.stack(_limits(f, order))
-    return values[0], values[1 : 1 + order], values[1 + order :]
-
-
-def fractional(
-    operator: Operator, lowest: Any, alpha: Any, wholes: Sequence[int], order: int
-) -> Precision:
-    """Build the terms whose sum has a precision close to C (C⁻¹K / lowest)ᵅ.
+class Fractional(Precision):
+    """The terms, side by side, whose sum has a precision close to C (C⁻¹K / lowest)ᵅ.
 
     ``lowest`` is the least κ², and ``wholes`` lists the values that α's whole part can take.
     """
-    n, variance = operator.k.size, operator.noise_variance
-    whole = pt.clip(pt.floor(alpha), wholes[0], wholes[-1])
-    k, r, t = coefficients(alpha - whole, order)
 
-    mass, scaled = SparseMatrix.diagonal(variance, n), operator.k.matrix * (1 / lowest)
-    step = SparseMatrix.diagonal(1 / variance, n) @ scaled
-    powers = [mass, scaled]
-    while len(powers) < wholes[-1] + 2:
-        powers.append(powers[-1] @ step)
-    lower, upper = (
-        functools.reduce(
-            SparseMatrix.__add__, [powers[a + extra] * pt.eq(whole, a) for a in wholes]
-        )
-        for extra in (0, 1)
-    )
-    log_mass = pt.sum(pt.log(variance))
-    log_whole = whole * (operator.k.logdet - n * pt.log(lowest) - log_mass)
-    blocks = [(upper + lower * t[i]) * (1 / r[i]) for i in range(order)]
-    logdets = [(scaled + mass * t[i]).logdet() - n * pt.log(r[i]) for i in range(order)]
-    logdet = pt.add(*logdets, log_mass - n * pt.log(k), (order + 1) * log_whole)
-    terms = Explicit(SparseMatrix.block_diagonal([*blocks, lower * (1 / k)]), logdet)
-    terms.basis = sparse.hstack([sparse.eye_array(n)] * (order + 1), format="csr")
-    return terms
+    def __init__(
+        self, operator: Operator, lowest: Any, alpha: Any, wholes: Sequence[int], order: int
+    ) -> None:
+        self._operator, self._lowest, self._wholes = operator, lowest, wholes
+        self._n, self._mass = operator.k.size, operator.noise_variance
+        self._whole = pt.clip(pt.floor(alpha), wholes[0], wholes[-1])
+        self._k, self._r, self._t = coefficients(alpha - self._whole, order)
+        self._scaled = operator.k.matrix * (1 / lowest)
+        self._shifted = [self._shift(self._t[i]) for i in range(order)]
+        self.size = (order + 1) * self._n
+        self.basis = sparse.hstack([sparse.eye_array(self._n)] * (order + 1), format="csr")
+
+    def _shift(self, t: Any) -> Anchored:
+        """Return C (L + t)."""
+        matrix = self._scaled + SparseMatrix.diagonal(t * self._mass, self._n)
+        row_sums = self._operator.row_sums / self._lowest + t * self._mass
+        return Anchored.with_row_sums(matrix, self._operator.k.anchors, row_sums)
+
+    def _at_whole(self, by_power: Sequence[Any]) -> Any:
+        """Pick the entry for α's whole part, which may be symbolic."""
+        chosen = [by_power[a] * pt.eq(self._whole, a) for a in self._wholes]
+        return functools.reduce(lambda total, term: total + term, chosen)
+
+    @functools.cached_property
+    def _terms(self) -> list[Anchored]:
+        k, mass, top = self._operator.k, self._mass, self._wholes[-1]
+        step = SparseMatrix.diagonal(1 / mass, self._n) @ self._scaled
+        powers = _iterates(self._scaled, lambda power: power @ step, top)
+        lower = self._at_whole([SparseMatrix.diagonal(mass, self._n), *powers])
+        upper = self._at_whole(powers)
+        unit = constant(k.anchors.indicator)
+        loads = self._at_whole(_iterates(unit, lambda x: mass * k.solve(self._lowest * x), top))
+        terms = [
+            Anchored(
+                (upper + lower * self._t[i]) * (1 / self._r[i]),
+                k.anchors,
+                self._r[i] * shifted.solve(loads),
+            )
+            for i, shifted in enumerate(self._shifted)
+        ]
+        return [*terms, Anchored(lower * (1 / self._k), k.anchors, self._k * loads / mass)]
+
+    @functools.cached_property
+    def matrix(self) -> SparseMatrix:
+        """Q."""
+        return SparseMatrix.block_diagonal([term.matrix for term in self._terms])
+
+    @property
+    def logdet(self) -> Any:
+        """log|Q|."""
+        n, log_mass = self._n, pt.sum(pt.log(self._mass))
+        log_whole = self._whole * (self._operator.k.logdet - n * pt.log(self._lowest) - log_mass)
+        log_weights = pt.log(self._k) + pt.sum(pt.log(self._r))
+        shifted = [matrix.logdet for matrix in self._shifted]
+        return pt.add(*shifted, log_mass - n * log_weights, (len(shifted) + 1) * log_whole)
+
+    @property
+    def variances(self) -> Any:
+        """The diagonal of Q⁻¹."""
+        return pt.concatenate([term.variances for term in self._terms])
+
+    def quadratic(self, x: Any) -> Any:
+        """Return xᵀQx, from products with K, which lose fewer digits than one with Q."""
+        mass, top = self._mass, self._wholes[-1] + 1
+        terms = x.reshape((*tuple(x.shape)[:-1], len(self._shifted) + 1, self._n))
+        applied = _iterates(terms, lambda y: self._scaled.dot(y) / mass, (top + 1) // 2)
+        energies = [
+            pt.sum(mass * applied[p // 2] * applied[(p + 1) // 2], axis=-1) for p in range(top + 1)
+        ]
+        lower, upper = self._at_whole(energies), self._at_whole(energies[1:])
+        poles = (upper[..., :-1] + self._t * lower[..., :-1]) / self._r
+        return pt.sum(poles, axis=-1) + lower[..., -1] / self._k
+
+    def _by_term(self, method: Callable[[Anchored, Any], Any], x: Any) -> Any:
+        n = self._n
+        parts = [method(term, x[..., i * n : (i + 1) * n]) for i, term in enumerate(self._terms)]
+        return pt.concatenate(parts, axis=-1)
+
+    def solve(self, b: Any) -> Any:
+        """Return Q⁻¹b."""
+        return self._by_term(Anchored.solve, b)
+
+    def color(self, z: Any) -> Any:
+        """Turn white noise into a draw."""
+        return self._by_term(Anchored.color, z)
+
+    def whiten(self, x: Any) -> Any:
+        """Undo ``color``."""
+        return self._by_term(Anchored.whiten, x)
+
+
+def _iterates(first: Any, step: Callable[[Any], Any], count: int) -> list[Any]:
+    """List a value, and the results of ``count`` steps from it."""
+    return list(itertools.accumulate(range(count), lambda last, _: step(last), initial=first))

@@ -26,7 +26,7 @@ from pymc_spde.precision.base import (
 )
 from pymc_spde.precision.boundary import robin_rate
 from pymc_spde.precision.driven import Driven
-from pymc_spde.precision.fractional import fractional
+from pymc_spde.precision.fractional import Fractional
 from pymc_spde.precision.operator import Discretisation, Operator
 from pymc_spde.precision.parameters import is_positive
 from pymc_spde.precision.variance import log_variance
@@ -81,7 +81,7 @@ class MaternFamily(Family):
             unit = self._markov(operator, int(self.alpha), parameters)
         else:
             lowest = pt.min(kappa**2)
-            unit = fractional(operator, lowest, alpha, self._whole_parts(), self.rational_order)
+            unit = Fractional(operator, lowest, alpha, self._whole_parts(), self.rational_order)
             log_tau = log_tau + alpha / 2 * pt.log(lowest)
         tau = self._sd(unit) if self.normalize else pt.exp(log_tau)
 
@@ -116,7 +116,7 @@ class MaternFamily(Family):
 
     @staticmethod
     def _sd(unit: Precision) -> Any:
-        variance = unit.matrix.inverse_diagonal()
+        variance = unit.variances
         return pt.sqrt(variance if unit.basis is None else constant_dot(unit.basis, variance))
 
     def conditions(self, parameters: Parameters) -> list[Condition]:

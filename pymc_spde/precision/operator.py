@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pymc_spde.fem.matrices import lumped_mass, mass_matrix, stiffness_matrix
 from pymc_spde.linalg import Pattern
+from pymc_spde.linalg.anchors import Anchors
 from pymc_spde.linalg.logdet_table import LogDetTable
 from pymc_spde.mesh import Mesh
 from pymc_spde.ops.graphs import is_constant
@@ -18,15 +19,17 @@ from pymc_spde.ops.interpreter import evaluate
 from pymc_spde.ops.matrix import SparseMatrix, constant
 from pymc_spde.ops.tabulated import TabulatedLogDet
 from pymc_spde.precision import anisotropy
-from pymc_spde.precision.base import Explicit, Parameters, Precision
+from pymc_spde.precision.anchored import Anchored
+from pymc_spde.precision.base import Parameters
 from pymc_spde.precision.boundary import RobinEdge, interior_nodes
 
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """K with its log-determinant, and the diagonal of the white noise's covariance C."""
+    """K with its row sums, and the diagonal of the white noise's covariance C."""
 
-    k: Precision
+    k: Anchored
+    row_sums: Any
     noise_variance: Any
 
 
@@ -48,6 +51,7 @@ class Discretisation:
     ) -> None:
         # A Dirichlet boundary's nodes are zero, and so are no unknowns.
         self.nodes = interior_nodes(mesh) if boundary == "dirichlet" else np.arange(mesh.n_nodes)
+        self.is_pinned = boundary == "dirichlet"
         self.robin = RobinEdge(mesh, land) if boundary == "robin" else None
         self.extent = float(np.linalg.norm(np.ptp(mesh.nodes, axis=0)))
 
@@ -74,7 +78,11 @@ class Discretisation:
         weights = [1.0, parameters["fraction"] ** 2] if len(self.areas) > 1 else [1.0]
         tensor = anisotropy.tensor(parameters) if "ratio" in parameters else None
         stiffness = _combine(weights, [_combine(tensor or [1.0], d) for d in self.stiffness])
-        values = SparseMatrix(pattern, constant(self.mass)).scaled(kappa).values + stiffness
+        mass = SparseMatrix(pattern, constant(self.mass))
+        values = mass.scaled(kappa).values + stiffness
+        ones = constant(np.ones(len(self.nodes)))
+        # D's rows sum to zero, which its rounded entries would not.
+        pull = SparseMatrix(pattern, stiffness).dot(ones) if self.is_pinned else pt.zeros_like(ones)
         leak = constant(np.zeros(len(self.nodes)))
         if self.robin:
             leak = robin_rate * self.robin.lengths(tensor, parameters.get("fraction"))
@@ -85,10 +93,13 @@ class Discretisation:
             linear = np.zeros(pattern.nnz)
             linear[self.diagonal] = evaluate(leak)
             terms = [evaluate(stiffness), linear, self.mass]
-            table = LogDetTable(pattern, terms, centre=float(np.log(14 / self.extent)))
+            sums = [evaluate(term) for term in (pull, leak, mass.dot(ones))]
+            table = LogDetTable(pattern, terms, sums, centre=float(np.log(14 / self.extent)))
             logdet = TabulatedLogDet(table)(pt.log(kappa))
-        k = Explicit(SparseMatrix(pattern, values), logdet)
-        return Operator(k, _combine(weights, self.areas))
+        row_sums = pull + kappa * (leak + mass.dot(kappa * ones))
+        matrix = SparseMatrix(pattern, values)
+        k = Anchored.with_row_sums(matrix, Anchors.of(pattern), row_sums, logdet)
+        return Operator(k, row_sums, _combine(weights, self.areas))
 
 
 def _combine(weights: list[Any], terms: list[Any]) -> Any:

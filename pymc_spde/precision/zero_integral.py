@@ -43,7 +43,9 @@ class ZeroIntegral(Precision):
 
     def _reflect(self, z: Any) -> Any:
         """Swap the last axis of the white noise with the direction that moves the integral."""
-        normal = self.inner.whiten(self._covariance_with_sum)
+        noise = constant(np.zeros(self.size)).copy()
+        # Whitening the covariance would give the same, but lose it to rounding at long ranges.
+        normal = pt.grad(pt.sum(self.inner.color(noise) * self.weights), noise)
         shift = pt.switch(normal[-1] < 0, -1.0, 1.0) * pt.sqrt(pt.sum(normal**2))
         mirror = pt.inc_subtensor(normal[-1], shift)
         return z - mirror * (2 * pt.sum(z * mirror, axis=-1, keepdims=True) / pt.sum(mirror**2))
@@ -53,8 +55,8 @@ class ZeroIntegral(Precision):
         padded = pt.concatenate([z, pt.zeros_like(z[..., :1])], axis=-1)
         x = self.inner.color(self._reflect(padded))
         # Remove what rounding left of the integral.
-        leftover = pt.sum(x * self.weights, axis=-1, keepdims=True)
-        return x - leftover * (self.weights / np.sum(self.weights**2))
+        direction = self._covariance_with_sum / pt.sum(self._covariance_with_sum * self.weights)
+        return x - direction * pt.sum(x * self.weights, axis=-1, keepdims=True)
 
     def whiten(self, x: Any) -> Any:
         """Undo ``color``."""

@@ -109,7 +109,8 @@ def test_the_table_matches_eigenvalues_at_every_scale(backend):
     D = random_precision(100, 3)
     pattern, values = Pattern.split(D)
     identity = 1.0 * (pattern.rows == pattern.indices)
-    table = LogDetTable(pattern, [values, 0 * values, identity], centre=0.3)
+    terms = [values, 0 * values, identity]
+    table = LogDetTable(pattern, terms, [pattern.matrix(t).sum(axis=1) for t in terms], centre=0.3)
     eigenvalues = np.linalg.eigvalsh(D.toarray())
     for log_kappa in [*np.linspace(-9, 9, 41), 1.3, -0.7]:
         k2 = np.exp(2 * log_kappa)

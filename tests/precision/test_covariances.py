@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 import pymc_spde as spde
 from pymc_spde.distributions.matern_options import read_matern
 from pymc_spde.ops.interpreter import evaluate
-from pymc_spde.precision.fractional import coefficients
+from pymc_spde.precision.rational import coefficients
 
 
 def square(half_width, edge):

@@ -1,0 +1,99 @@
+"""A precision that stays accurate at ranges far beyond the mesh. `linalg.anchors` says why."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import sparse
+
+from pymc_spde.linalg.anchors import Anchors
+from pymc_spde.ops.matrix import SparseMatrix, constant
+from pymc_spde.ops.products import constant_dot
+from pymc_spde.precision.base import Explicit
+
+
+class Anchored(Explicit):
+    """Q, factorised as Q + a eeᵀ, where e marks the anchors and a is Q's diagonal there.
+
+    Parameters
+    ----------
+    matrix : SparseMatrix
+    anchors : Anchors
+        Q must not couple their parts.
+    covariance : tensor
+        Q⁻¹e, found in some way that rounding does not spoil.
+    logdet : tensor, optional
+    """
+
+    def __init__(
+        self, matrix: SparseMatrix, anchors: Anchors, covariance: Any, logdet: Any = None
+    ) -> None:
+        super().__init__(matrix, logdet)
+        self.anchors, self.covariance = anchors, covariance
+        places = anchors.places(matrix.pattern)
+        self._spring = matrix.values[places]
+        self._held = SparseMatrix(
+            matrix.pattern, pt.inc_subtensor(matrix.values[places], self._spring)
+        )
+
+    @staticmethod
+    def with_row_sums(
+        matrix: SparseMatrix, anchors: Anchors, row_sums: Any, logdet: Any = None
+    ) -> Anchored:
+        """Anchor a matrix whose row sums are known better than its entries give them."""
+        self = Anchored(matrix, anchors, None, logdet)
+        response = self._held.solve(constant(anchors.indicator))
+        self.covariance = response / self._spread(self._total(response * row_sums))
+        return self
+
+    def _total(self, x: Any) -> Any:
+        """Sum over each part."""
+        parts = self.anchors.parts
+        if len(self.anchors.nodes) == 1:
+            return pt.sum(x, axis=-1, keepdims=True)
+        members = sparse.coo_array((np.ones(self.size), (parts, np.arange(self.size))))
+        return constant_dot(members, x)
+
+    def _spread(self, by_part: Any) -> Any:
+        """Give each node its part's value."""
+        if len(self.anchors.nodes) == 1:
+            return by_part[..., 0][..., None]
+        return by_part[..., self.anchors.parts]
+
+    @cached_property
+    def _gain(self) -> Any:
+        """How many times greater each anchor's variance is when it is let go."""
+        return 1 + self._spring * self.covariance[self.anchors.nodes]
+
+    @property
+    def logdet(self) -> Any:
+        """log|Q|."""
+        if self._logdet is not None:
+            return self._logdet
+        return self._held.logdet() - pt.sum(pt.log(self._gain))
+
+    @property
+    def variances(self) -> Any:
+        """The diagonal of Q⁻¹."""
+        released = self.covariance * self._spread(self._spring / self._gain) * self.covariance
+        return self._held.inverse_diagonal() + released
+
+    def solve(self, b: Any) -> Any:
+        """Return Q⁻¹b."""
+        shift = self._total(self.covariance * b) * (self._spring / self._gain)
+        return self._held.solve(b) + self.covariance * self._spread(shift)
+
+    def color(self, z: Any) -> Any:
+        """Turn white noise into a draw."""
+        held = self._held.solve(z, "color")
+        shift = held[..., self.anchors.nodes] * (self._spring / (1 + pt.sqrt(self._gain)))
+        return held + self.covariance * self._spread(shift)
+
+    def whiten(self, x: Any) -> Any:
+        """Undo ``color``."""
+        shift = x[..., self.anchors.nodes] * (self._spring / (self._gain + pt.sqrt(self._gain)))
+        held = x - self.covariance * self._spread(shift)
+        return self._held.solve(self._held.dot(held), "half_solve")
