@@ -92,12 +92,17 @@ class MeshBase:
         digest.update(self._cells.astype("<i8", copy=False).data)
         return digest.hexdigest()
 
-    @cached_property
+    @property
     def _domain(self) -> Any:
         """The study region of a flat mesh, or failing that its outline; None off the plane."""
         if self._kind != "plane":
             return None
-        return topology.outline(self) if self._region is None else self._region
+        # A copy, because Shapely's predicates prepare their input, and threads can't share that.
+        return shapely.force_2d(self._outline if self._region is None else self._region)
+
+    @cached_property
+    def _outline(self) -> shapely.Geometry:
+        return topology.outline(self)
 
     @cached_property
     def _locator(self) -> TriangleLocator:

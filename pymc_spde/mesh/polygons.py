@@ -86,7 +86,9 @@ def _as_area(geometry: shapely.Geometry | None, name: str) -> shapely.Geometry:
     if isinstance(geometry, shapely.LineString):
         return _from_ring(shapely.get_coordinates(geometry), name)
     # Clipping a polygon can leave stray lines and points beside the areas.
-    parts = shapely.get_parts(shapely.get_parts(geometry))
+    parts = shapely.get_parts(geometry)
+    while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
+        parts = shapely.get_parts(parts)
     areas = parts[shapely.get_type_id(parts) == shapely.GeometryType.POLYGON]
     if not len(areas):
         raise TypeError(

@@ -80,7 +80,6 @@ def in_study_region(mesh: Mesh, points: np.ndarray) -> np.ndarray:
     """Tell which points lie in the study region."""
     if mesh._domain is None:
         return np.ones(len(points), dtype=bool)
-    shapely.prepare(mesh._domain)
     return shapely.intersects_xy(mesh._domain, points)
 
 

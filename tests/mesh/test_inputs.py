@@ -211,3 +211,26 @@ def test_the_limit_is_the_users_to_move(build):
     with pytest.raises(ValueError, match="raise max_nodes"):
         build(max_nodes=n_nodes - 1)
     assert build(max_nodes=2 * n_nodes).n_nodes == n_nodes
+
+
+def test_nested_collections_keep_every_area():
+    pair = shapely.MultiPolygon([shapely.box(2, 0, 3, 1), shapely.box(4, 0, 5, 1)])
+    nested = shapely.GeometryCollection([shapely.GeometryCollection([pair, shapely.Point(9, 9)])])
+    whole = shapely.GeometryCollection([shapely.box(0, 0, 1, 1), nested])
+    assert Mesh.from_polygon(whole, max_edge=1)._domain.area == pytest.approx(3)
+
+
+def test_no_prepared_geometry_is_shared():
+    """GEOS's prepared geometries are not safe between threads."""
+    polygon = shapely.box(0, 0, 1, 1)
+    mesh = Mesh.from_points([[0.5, 0.5]], boundary=polygon, max_edge=0.5)
+    shapely.prepare(mesh._domain)
+    assert not shapely.is_prepared([polygon, mesh._domain]).any()
+
+
+def test_a_polygons_own_precision_grid_is_ignored():
+    polygon = shapely.Polygon([(0, 0), (7, 0), (3, 5)])
+    coarse = shapely.set_precision(polygon, 1)
+    assert Mesh.from_points([[3, 2]], boundary=coarse) == Mesh.from_points(
+        [[3, 2]], boundary=polygon
+    )
