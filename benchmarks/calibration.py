@@ -26,7 +26,7 @@ from pymc_spde.inference.state import State
 MODELS = ["Gaussian", "Poisson", "Bernoulli", "Student-t", "barrier", "space-time"]
 QUANTITIES = ["range", "sigma", "intercept", "field", "extra"]
 MUTANT = "sample without its Jacobian"
-DRAWS, THIN, COUNT, TIMES = 49, 6, 48, 3
+DRAWS, THIN, COUNT, TIMES = 49, 10, 48, 3
 MESH = spde.Mesh.grid(np.linspace(0, 1, 5), np.linspace(0, 1, 5))
 LAND, NODE = shapely.box(0.5, 0, 0.75, 0.75), 11
 
@@ -90,7 +90,7 @@ def ranks(method, model, truth, seed):
             else contextlib.nullcontext()
         ):
             posterior = spde.sample(
-                DRAWS, thin=THIN, tune=110, chains=1, compute_convergence_checks=False, **options
+                DRAWS, thin=THIN, tune=200, chains=1, compute_convergence_checks=False, **options
             ).posterior
     draws = {name: posterior[name].values[0, :DRAWS] for name in posterior.data_vars}
     draws["field"] = draws["u"].reshape(DRAWS, -1)[:, NODE]
