@@ -1,6 +1,5 @@
 """The two ways to fit a model. Each runs its inference, then checks the result."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,7 +23,7 @@ def sample(draws: int = 1000, *, thin: int = 1, model: Any = None, **kwargs: Any
     draws : int, default 1000
         The number of draws to keep from each chain.
     thin : int, default 1
-        The number of iterations between kept draws.
+        The number of the block sampler's iterations between kept draws. PyMC's steps take one.
     model : pm.Model, optional
         Needed outside a model's context.
     **kwargs
@@ -91,10 +90,10 @@ def fit(
     InferenceData or DataTree
         As from ``pm.sample``, with one chain. ``posterior.attrs`` holds ``mode_<name>`` for each
         hyperparameter (the joint mode on PyMC's unconstrained scale, mapped back),
-        ``log_marginal_likelihood``, ``factorisations``, ``pareto_k`` (poor above 0.7;
-        zero if the importance weights are too even to have a tail), and
-        ``laplace_bias``, the estimated error of the hyperparameters' means in posterior standard
-        deviations (poor above 0.5).
+        ``log_marginal_likelihood``, ``factorisations``, ``hyper_failures`` (the share of valid
+        hyperparameters that could not be factorised), ``pareto_k`` (poor above 0.7; zero if the
+        importance weights are too even to have a tail), and ``laplace_bias``, the estimated error
+        of the hyperparameters' means in posterior standard deviations (poor above 0.5).
 
     Examples
     --------
@@ -113,13 +112,5 @@ def fit(
     """
     model, rng = pm.modelcontext(model), get_random_generator(random_seed)
     result = run_fit(model, as_count(draws, "draws"), rng, var_names, initvals, bool(progressbar))
-    attrs = result.posterior.attrs
-    if not (attrs["pareto_k"] <= 0.7 and attrs["laplace_bias"] <= 0.5):
-        warnings.warn(
-            f"The Laplace approximation is poor here: Pareto k is {attrs['pareto_k']:.2f} "
-            f"(limit 0.7), and the hyperparameters are off by about {attrs['laplace_bias']:.1f} "
-            "posterior standard deviations (limit 0.5). Use spde.sample for the exact posterior.",
-            stacklevel=2,
-        )
     warn_of_serious_findings(result, model)
     return result

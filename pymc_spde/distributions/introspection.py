@@ -39,3 +39,9 @@ def projected_points(model: Any, mesh: Mesh) -> np.ndarray:
         if isinstance(node.op, Locate) and node.op.mesh == mesh
     ]
     return np.concatenate(found) if found else np.empty((0, mesh._dim))
+
+
+def count_responses(model: Any) -> int:
+    """Count the observed values, leaving out a point pattern's, which belong to cells."""
+    responses = [rv for rv in model.observed_RVs if rv.owner.op.name != "point_process"]
+    return sum(np.size(evaluate(model.rvs_to_values[rv])) for rv in responses)

@@ -51,7 +51,8 @@ class Matern(Field):
         dimensions ``alpha=1`` has no finite variance, and its covariance is
         sigma² K₀(2 distance / range).
     mass : {"consistent", "lumped"}, default "consistent"
-        The mass matrix in K = κ²J + D. R-INLA and sdmTMB use ``"lumped"``.
+        The mass matrix in K = κ²J + D. R-INLA and sdmTMB use ``"lumped"``, except in their
+        barrier models.
     anisotropy : (ratio, angle), optional
         The range is ``range * sqrt(ratio)`` along the angle (radians, anticlockwise from the x
         axis), and ``range / sqrt(ratio)`` across it.

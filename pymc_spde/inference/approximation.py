@@ -86,6 +86,7 @@ def run_fit(
         log_marginal_likelihood=integration.log_evidence,
         pareto_k=integration.pareto_k,
         laplace_bias=bias,
+        hyper_failures=integration.failures,
         factorisations=laplace.factorisations,
         sampling_time=time.perf_counter() - started,
         **_mode(latent_model, pilot),

@@ -69,9 +69,13 @@ class Chain:
         self.state = State(conditional, gaussian, z, x, conditional.logp(x))
         return bool(np.isfinite(z).all())
 
-    def advance(self, is_tuning: bool) -> tuple[float, float]:
-        """Make one iteration, and return the acceptance probabilities of θ and of z."""
-        rates = [self._move_theta(block, is_tuning) for block in self.proposals.blocks]
+    def advance(self, is_tuning: bool) -> tuple[float, float, float]:
+        """Make one iteration. Return the acceptance of θ and of z, and the share of θ that failed.
+
+        A proposal fails if the model allows it, but its approximation cannot be factorised.
+        """
+        moves = [self._move_theta(block, is_tuning) for block in self.proposals.blocks]
+        hyper_rate, failed = np.mean(moves, axis=0) if moves else (np.nan, 0.0)
         self.state, latent_rate = self.latent_move(self.state, self.rng)
         if is_tuning:
             self._tuned += 1
@@ -81,20 +85,20 @@ class Chain:
                 self._restart([conditional.theta], self.state.x, conditional.others)
             elif self._tuned % 100 == 0 and (self._tuned // 100).bit_count() == 1:
                 self.proposals.refit()
-        return sum(rates) / len(rates) if rates else np.nan, latent_rate
+        return hyper_rate, latent_rate, failed
 
-    def _move_theta(self, block: np.ndarray, is_tuning: bool) -> float:
-        state = self.state
+    def _move_theta(self, block: np.ndarray, is_tuning: bool) -> tuple[float, bool]:
+        state, has_failed = self.state, False
         move = self.proposals.propose(state.conditional.theta, block, self.rng)
         conditional = self.model.at(move.theta, state.conditional.others)
         try:
             proposed = State.at(conditional, self._approximate(conditional), state.z)
         except NotPositiveDefiniteError:
-            probability = 0.0
+            probability, has_failed = 0.0, conditional.logp(state.x) > -np.inf
         else:
             probability = acceptance(proposed.weight - state.weight + move.correction)
             if self.rng.random() < probability:
                 self.state = proposed
         if is_tuning:
             self.proposals.learn(state.conditional.theta, move, probability)
-        return probability
+        return probability, has_failed

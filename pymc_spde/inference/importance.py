@@ -25,6 +25,7 @@ class Integration:
     weights: np.ndarray
     log_evidence: float
     pareto_k: float
+    failures: float  # the share of values that the model allows, but that could not be factorised
 
     @property
     def effective_size(self) -> float:
@@ -41,7 +42,7 @@ def integrate_marginal(
     """
     centre, size = pilot.mode.theta, len(pilot.mode.theta)
     if not size:
-        return Integration(centre[None], [pilot.mode.x], np.ones(1), pilot.mode.value, 0.0)
+        return Integration(centre[None], [pilot.mode.x], np.ones(1), pilot.mode.value, 0.0, 0.0)
     normal = Mixture.around(centre, pilot.root, freedom=1e6)
     if budget < _FEW:
         proposal, thetas = normal, centre + _balanced(budget, size, rng) @ pilot.root.T
@@ -70,7 +71,9 @@ def integrate_marginal(
         fresh = proposal.from_uniform(qmc.Sobol(size + 2, rng=rng).random(len(thetas)))
         thetas = np.vstack([thetas, fresh])
     log_evidence = float(special.logsumexp(log_weights) - np.log(len(thetas)))
-    return Integration(thetas, modes, weights, log_evidence, pareto_k(log_weights))
+    lost = thetas[np.isneginf(values)]
+    failures = sum(laplace.model.at(t).logp(pilot.mode.x) > -np.inf for t in lost) / len(thetas)
+    return Integration(thetas, modes, weights, log_evidence, pareto_k(log_weights), failures)
 
 
 def _balanced(count: int, size: int, rng: np.random.Generator) -> np.ndarray:

@@ -50,7 +50,8 @@ class LatentGaussianStep(BlockedStep):
     Notes
     -----
     Its statistics are ``hyper_acceptance`` and ``latent_acceptance`` (the two moves' acceptance
-    probabilities), ``latent_steps`` (gradients per move), and ``log_density``.
+    probabilities), ``hyper_failures`` (the share of valid proposals that could not be factorised),
+    ``latent_steps`` (gradients per move), and ``log_density``.
 
     Examples
     --------
@@ -69,6 +70,7 @@ class LatentGaussianStep(BlockedStep):
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "hyper_acceptance": (np.float64, []),
         "latent_acceptance": (np.float64, []),
+        "hyper_failures": (np.float64, []),
         "latent_steps": (np.int64, []),
         "log_density": (np.float64, []),
     }
@@ -122,9 +124,11 @@ class LatentGaussianStep(BlockedStep):
             self._last = self._points.write(
                 state.conditional.theta, state.x, state.conditional.others, self.rng
             )
+        hyper_rate, latent_rate, failed = np.mean(rates, axis=0)
         statistics = {
-            "hyper_acceptance": sum(rate[0] for rate in rates) / len(rates),
-            "latent_acceptance": sum(rate[1] for rate in rates) / len(rates),
+            "hyper_acceptance": hyper_rate,
+            "latent_acceptance": latent_rate,
+            "hyper_failures": failed,
             "latent_steps": chain.latent_move.last_steps,
             "log_density": state.logp,
         }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pymc as pm
 from scipy import stats
 
 from pymc_spde.distributions.introspection import fields_in
-from pymc_spde.posterior.convergence import convergence_findings, is_laplace
+from pymc_spde.posterior.convergence import convergence_findings
 from pymc_spde.posterior.footprint import Footprint, footprint
 from pymc_spde.posterior.parameters import (
     posterior_draws,
@@ -24,6 +24,7 @@ from pymc_spde.posterior.report import Finding, Report
 _EDGES_PER_RANGE = 5
 _TOLERATED_SHARE_NEAR_BOUNDARY = 0.05
 _TOLERATED_SHARE_BELOW_EDGE = 0.25
+_VISITS_TO_A_STATION, _TOLERATED_SHARE_CROWDED = 5, 0.1
 # The 5% quantile over the median is 0.09 for a half-normal, whose mode is at zero.
 _COLLAPSED_QUANTILE_RATIO = 0.2
 _SMALLEST_DISTANCE_FROM_PRIOR = 0.15
@@ -83,20 +84,15 @@ def check(idata: Any, *, model: Any = None, random_seed: Any = 0) -> Report:
 
 
 def warn_of_serious_findings(idata: Any, model: Any) -> None:
-    """Issue a FitWarning for each serious finding, except those that `fit` warns of itself."""
+    """Issue a FitWarning for each serious finding."""
     if not hasattr(idata, "posterior") or not idata.posterior.sizes.get("draw"):
         return
-    results = [] if is_laplace(idata) else list(convergence_findings(idata, model))
+    results = list(convergence_findings(idata, model))
     for field in fields_in(model):
         results += _field_findings(idata, model, field)
-    warn_of(results)
-
-
-def warn_of(results: Iterable[Finding | str]) -> None:
-    """Issue a FitWarning for each of these findings that is serious."""
     for result in results:
         if isinstance(result, Finding) and result.serious:
-            warnings.warn(f"{result} spde.check gives the full report.", FitWarning, stacklevel=4)
+            warnings.warn(f"{result} spde.check gives the full report.", FitWarning, stacklevel=3)
 
 
 def _field_findings(idata: Any, model: Any, field: Any) -> Iterator[Finding | str]:
@@ -108,6 +104,7 @@ def _field_findings(idata: Any, model: Any, field: Any) -> Iterator[Finding | st
             yield f"{name}: its {parameter} is not checked, as the posterior lacks its variables."
     if ranges is not None:
         yield from _range_findings(name, ranges, data)
+    yield from _station_findings(name, data)
     if sigmas is not None:
         yield from _sigma_findings(name, sigmas)
 
@@ -156,6 +153,17 @@ def _range_findings(name: str, ranges: np.ndarray, data: Footprint) -> Iterator[
             "is a physical one."
         )
         yield Finding("near_boundary", name, False, problem, remedy)
+
+
+def _station_findings(name: str, data: Footprint) -> Iterator[Finding]:
+    if data.visits >= _VISITS_TO_A_STATION and data.crowded > _TOLERATED_SHARE_CROWDED:
+        problem = (
+            f"The places are observed {data.visits:.0f} times each, and {data.crowded:.0%} of them "
+            f"are within half an edge of another. There {name} cannot differ freely, which can "
+            "distort its sigma and range."
+        )
+        remedy = "Put a node at each place, with nodes_at_points=True, or use a smaller max_edge."
+        yield Finding("crowded_stations", name, False, problem, remedy)
 
 
 def _sigma_findings(name: str, sigmas: np.ndarray) -> Iterator[Finding]:

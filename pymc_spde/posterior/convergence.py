@@ -12,22 +12,34 @@ from pymc_spde.posterior.report import Finding
 
 _ENTRIES_PER_VARIABLE = 32
 _MAX_PARETO_K, _MAX_LAPLACE_BIAS = 0.7, 0.5
+_MAX_FAILURES = 0.05
 _SERIOUS_R_HAT, _DOUBTFUL_R_HAT = 1.05, 1.01
 _SERIOUS_ESS, _DOUBTFUL_ESS = 100, 400
 
 
-def is_laplace(idata: Any) -> bool:
-    """Tell whether the draws come from `fit`."""
-    return idata.posterior.attrs.get("inference_method") == "laplace"
-
-
 def convergence_findings(idata: Any, model: Any) -> Iterator[Finding | str]:
     """Yield findings, and lines that say what was measured."""
-    if is_laplace(idata):
+    yield from _failures(idata)
+    if idata.posterior.attrs.get("inference_method") == "laplace":
         yield from _laplace(idata.posterior.attrs)
         return
     yield from _divergences(idata)
     yield from _mixing(idata.posterior, model)
+
+
+def _failures(idata: Any) -> Iterator[Finding]:
+    stats = getattr(idata, "sample_stats", {})
+    source = stats if "hyper_failures" in stats else idata.posterior.attrs
+    if (share := float(np.mean(source.get("hyper_failures", 0.0)))) > _MAX_FAILURES:
+        problem = (
+            f"Rounding spoiled the factorisation at {share:.0%} of the hyperparameters tried, so "
+            "part of the posterior is missing. That takes a range of very many edges."
+        )
+        remedy = (
+            "Check that the priors on range and sigma are in the data's units. If they are, use a "
+            "coarser mesh or a lower alpha."
+        )
+        yield Finding("rounding", "the fit", True, problem, remedy)
 
 
 def _laplace(attrs: dict[str, Any]) -> Iterator[Finding | str]:
@@ -36,7 +48,8 @@ def _laplace(attrs: dict[str, Any]) -> Iterator[Finding | str]:
     if not (k <= _MAX_PARETO_K and bias <= _MAX_LAPLACE_BIAS):
         problem = (
             f"The Laplace approximation is poor: Pareto k is {k:.2f} (limit {_MAX_PARETO_K}) and "
-            f"its bias is {bias:.2f} (limit {_MAX_LAPLACE_BIAS})."
+            f"the hyperparameters are off by about {bias:.2f} posterior standard deviations "
+            f"(limit {_MAX_LAPLACE_BIAS})."
         )
         yield Finding("convergence", "the fit", True, problem, "Use spde.sample, which is exact.")
 

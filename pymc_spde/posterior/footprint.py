@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import shapely
+from scipy.spatial import KDTree
 
-from pymc_spde.distributions.introspection import projected_points
+from pymc_spde.distributions.introspection import count_responses, projected_points
 from pymc_spde.mesh import Mesh
 from pymc_spde.mesh.topology import boundary_facets
 from pymc_spde.posterior.grids import study_cells
@@ -18,12 +19,18 @@ _MAX_POINTS = 2000
 
 @dataclass(frozen=True)
 class Footprint:
-    """The nodes around the data, their typical edge, the data's span and gaps to the boundary."""
+    """The nodes around the data, their typical edge, the data's span and gaps to the boundary.
+
+    ``visits`` counts the observations per place. ``crowded`` is the share of places that have no
+    node of their own, and another place within half an edge.
+    """
 
     nodes: np.ndarray
     edge: float
     span: float
     gaps: np.ndarray
+    visits: float
+    crowded: float
 
 
 def footprint(model: Any, mesh: Mesh) -> Footprint:
@@ -42,8 +49,17 @@ def footprint(model: Any, mesh: Mesh) -> Footprint:
     span = np.linalg.norm(np.ptp(positions, axis=0))
     if mesh._kind == "sphere":
         span = min(span, np.pi * mesh._radius)
+    visits = count_responses(model) / len(np.unique(points, axis=0)) if len(points) else 0.0
+    places, first = np.unique(positions, axis=0, return_index=True)
+    nearest = KDTree(places).query(places, k=[2])[0][:, 0]
+    crowded = np.mean((nearest < edges[first] / 2) & (weights[first].max(axis=1) < 0.99))
     return Footprint(
-        np.unique(corners), float(np.median(edges)), float(span), _gaps(mesh, positions)
+        np.unique(corners),
+        float(np.median(edges)),
+        float(span),
+        _gaps(mesh, positions),
+        visits,
+        float(crowded),
     )
 
 

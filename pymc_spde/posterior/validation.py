@@ -14,8 +14,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_spde.inference.approximation import run_fit
-from pymc_spde.posterior.checks import warn_of, warn_of_serious_findings
-from pymc_spde.posterior.convergence import convergence_findings
+from pymc_spde.posterior.checks import warn_of_serious_findings
 from pymc_spde.posterior.draws import require_probability
 from pymc_spde.posterior.folds import fold_labels
 from pymc_spde.posterior.scoring import SCORES, response, score, shared_variables
@@ -127,7 +126,6 @@ def _fit(*, model: Any, random_seed: int, progressbar: bool) -> Any:
     """Do as `fit` does, which belongs to the layer above."""
     rng = np.random.default_rng(random_seed)
     idata = run_fit(model, 1000, rng, var_names=None, initvals=None, progressbar=progressbar)
-    warn_of(convergence_findings(idata, model))
     warn_of_serious_findings(idata, model)
     return idata
 

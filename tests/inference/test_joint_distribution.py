@@ -41,7 +41,7 @@ def least_p_value(latent_model, simulations=400):
             moves = [chain.advance(is_tuning=False) for _ in range(4)]
         theta, x = chain.state.conditional.theta, chain.state.x
         ends.append([*theta, x @ dense_matern(MESH, *np.exp(theta)) @ x, *np.mean(moves, axis=0)])
-    *quantities, hyper_rate, latent_rate = np.transpose(ends)
+    *quantities, hyper_rate, latent_rate, _ = np.transpose(ends)
     assert min(hyper_rate.mean(), latent_rate.mean()) > 0.15, "a kernel that stays put is no test"
     priors = stats.norm(-1, 0.5), stats.norm(-0.5, 0.5), stats.chi2(MESH.n_nodes)
     return min(

@@ -185,18 +185,31 @@ def test_renumbering_turning_and_shifting_a_mesh_leave_logp_unchanged(seed, angl
     assert found == pytest.approx(normal_logp(x, Q), rel=1e-8)
 
 
-@pytest.mark.parametrize("lower", [1e-6, 1e6])
-def test_a_chain_goes_on_at_extreme_ranges_and_a_vanishing_sigma(lower):
-    with pm.Model():
-        rho, sigma = pm.LogNormal("rho", np.log(lower), 1), pm.LogNormal("sigma", -15, 5)
+def flat_counts(range_, sigma):
+    with pm.Model() as model:
+        rho, sigma = (pm.LogNormal(n, np.log(v), 1) for n, v in (("rho", range_), ("sigma", sigma)))
         u = spde.project(MESH, spde.Matern("u", MESH, rho, sigma), XY)
-        eta = pm.Deterministic("eta", pm.Normal("a") + u)
-        pm.Poisson("y", pt.exp(eta), observed=np.full(80, 2))
-        idata = spde.sample(300, **CHAINS)
-    assert np.isfinite(idata.sample_stats["log_density"]).all()
-    assert float(idata.posterior["eta"].mean()) == pytest.approx(np.log(2), abs=0.05)
-    # At a million edges per range, rounding leaves few proposals that can be factorised.
-    assert len(np.unique(idata.posterior["rho"])) > (50 if lower < 1 else 1)
+        pm.Poisson("y", pt.exp(pm.Normal("a") + u), observed=np.full(80, 2))
+    return model
+
+
+# At a tiny range or sigma the field vanishes, and the posterior is the prior. At a huge range it is
+# a constant whose sd is proportional to range times sigma, which lowers both logarithms by one.
+@pytest.mark.parametrize(("range_", "sigma", "shift"), [(1e-6, 1, 0), (1, 1e-12, 0), (1e6, 1, -1)])
+def test_extreme_ranges_and_a_vanishing_sigma_have_their_known_posteriors(range_, sigma, shift):
+    posterior = spde.sample(1500, model=flat_counts(range_, sigma), **CHAINS).posterior
+    expected = np.random.default_rng(0).normal(shift, 1, 10_000)
+    assert_alike(np.log(posterior["rho"] / range_), expected)
+    assert_alike(np.log(posterior["sigma"] / sigma), expected)
+
+
+def test_a_posterior_that_rounding_cuts_short_is_reported():
+    model = flat_counts(1e4, 1e-7)
+    sampled = spde.sample(300, model=model, **CHAINS)
+    assert np.isfinite(sampled.sample_stats["log_density"]).all()
+    for idata in (sampled, spde.fit(model=model, **QUIET)):
+        findings = spde.check(idata, model=model).findings
+        assert ("rounding", True) in [(finding.kind, finding.serious) for finding in findings]
 
 
 @pytest.fixture(scope="module")

@@ -69,6 +69,18 @@ def test_a_faulty_fit_has_its_finding(kind, options):
     assert kind in kinds(fitted(model), model)
 
 
+@pytest.mark.parametrize(
+    ("visits", "has_nodes", "is_found"), [(8, False, True), (1, False, False), (8, True, False)]
+)
+def test_stations_that_share_triangles_are_found(visits, has_nodes, is_found):
+    xy = np.tile(np.random.default_rng(0).random((30, 2)), (visits, 1))
+    mesh = spde.Mesh.from_points(xy, max_edge=0.25, offset=0.5, nodes_at_points=has_nodes)
+    with pm.Model() as model:
+        u = spde.Matern("u", mesh, pm.Gamma("rho", 2, 2), 1)
+        pm.Normal("y", spde.project(mesh, u, xy), observed=np.zeros(len(xy)))
+    assert ("crowded_stations" in kinds(made_up(rho=1), model)) == is_found
+
+
 def test_a_short_run_has_not_converged_and_a_long_one_has(sound):
     model = sound[1]
     options = {"model": model, "chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
