@@ -16,6 +16,7 @@ from pymc_spde.fem.patterns import Window
 from pymc_spde.fem.regions import quadrature as gauss_quadrature
 from pymc_spde.fem.regions import summing_matrix
 from pymc_spde.mesh import Mesh
+from pymc_spde.mesh.inputs import as_floats
 from pymc_spde.ops.interpreter import NUMPY_MODE
 from pymc_spde.ops.products import constant_dot
 
@@ -162,6 +163,8 @@ def _rule(
 
 
 def _shaped(values: Any, length: int, what: str) -> Any:
+    if not hasattr(values, "owner"):
+        values = as_floats(values, "log_intensity")
     values = pt.as_tensor_variable(values)
     if values.ndim == 0:
         return values * np.ones(length)
@@ -182,7 +185,7 @@ def _times(time: Any, values: Any, n_points: int) -> tuple[np.ndarray, int]:
     if time is None:
         return np.zeros(n_points, dtype=np.intp), 1
     n_times = values.type.shape[0] or int(values.shape[0].eval(mode=NUMPY_MODE))
-    index = np.asarray(time)
+    index = as_floats(time, "time")
     if index.shape != (n_points,):
         raise ValueError(f"`time` has shape {index.shape}, but there are {n_points} points.")
     if rows := np.flatnonzero(~np.isin(index, np.arange(n_times))).tolist():

@@ -63,7 +63,7 @@ class Pieces:
 
     def longest_edges(self, mesh: Mesh) -> np.ndarray:
         """Measure each piece's longest edge."""
-        vertices = self.corners @ cell_vertices(mesh, self.cells)
+        vertices = self.corners @ mesh._corners(self.cells)
         return np.linalg.norm(vertices - np.roll(vertices, 1, axis=1), axis=2).max(axis=1)
 
     def refined(self, mesh: Mesh, max_edge: float) -> Pieces:
@@ -83,14 +83,6 @@ class Pieces:
         return Pieces.joined(parts)
 
 
-def cell_vertices(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
-    """Give the corners of cells, with the segment that closes a circle unwrapped."""
-    vertices = mesh.nodes[mesh.triangles[cells]]
-    if mesh._kind == "circle":
-        vertices[:, 1] = vertices[:, 0] + (vertices[:, 1] - vertices[:, 0]) % mesh._period
-    return vertices
-
-
 def user_coordinates(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
     """Express positions as users give them: longitude and latitude on a sphere."""
     if mesh._kind == "sphere":
@@ -103,7 +95,7 @@ def user_coordinates(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
 
 def clip(mesh: Mesh, regions: list[Any]) -> list[Pieces]:
     """Cut the mesh to each region: polygons, or (start, end) pairs on a line."""
-    vertices = cell_vertices(mesh, np.arange(len(mesh.triangles)))
+    vertices = mesh._corners()
     if mesh._kind == "plane":
         tree = shapely.STRtree(shapely.polygons(vertices))
         return [_clip_plane(mesh, tree, region) for region in regions]
@@ -115,7 +107,7 @@ def clip(mesh: Mesh, regions: list[Any]) -> list[Pieces]:
 def _clip_plane(mesh: Mesh, tree: shapely.STRtree, region: Any) -> Pieces:
     inside = np.sort(tree.query(region, predicate="contains_properly"))
     crossed = np.setdiff1d(tree.query(region, predicate="intersects"), inside)
-    cut = _cut(Pieces.whole(mesh, crossed), cell_vertices(mesh, crossed), region)
+    cut = _cut(Pieces.whole(mesh, crossed), mesh._corners(crossed), region)
     return Pieces.joined([Pieces.whole(mesh, inside), cut])
 
 
@@ -158,7 +150,7 @@ def _clip_sphere(mesh: Mesh, region: Any) -> Pieces:
     shapely.prepare(region)
     pieces, kept = Pieces.whole(mesh, np.arange(len(mesh.triangles))), []
     while len(pieces):
-        vertices = pieces.corners @ cell_vertices(mesh, pieces.cells)
+        vertices = pieces.corners @ mesh._corners(pieces.cells)
         vertices /= np.linalg.norm(vertices, axis=2, keepdims=True)
         centres = vertices.sum(axis=1)
         centres /= np.linalg.norm(centres, axis=1, keepdims=True)

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import cg, splu
+from scipy.sparse.linalg import cg
 
 from pymc_spde.fem import matrices
+from pymc_spde.fem.rules import reference_rule
+from pymc_spde.linalg import Pattern
+from pymc_spde.linalg.anchors import AnchoredFactor
 from pymc_spde.mesh import Mesh
-from pymc_spde.mesh.inputs import as_floats
+from pymc_spde.mesh.inputs import as_floats, as_number
 from pymc_spde.mesh.sphere import to_degrees
 
 
@@ -38,7 +41,8 @@ def approximate(mesh: Mesh, f: Callable[[np.ndarray], Any]) -> np.ndarray:
     # error falls threefold with each iteration, and no factorisation is needed.
     root = np.sqrt(mass.diagonal())
     scaled = (mass / root[:, None] / root).tocsr()
-    return cg(scaled, load / root, rtol=1e-15, maxiter=60)[0] / root
+    size = np.abs(load / root).max() or 1.0
+    return cg(scaled, load / root / size, rtol=1e-15, maxiter=60)[0] * size / root
 
 
 def solve(mesh: Mesh, k: float, f: Callable[[np.ndarray], Any]) -> np.ndarray:
@@ -66,20 +70,19 @@ def solve(mesh: Mesh, k: float, f: Callable[[np.ndarray], Any]) -> np.ndarray:
     True
     """
     matrices.require_mesh(mesh)
-    number = as_floats(k, "k")
-    if number.size != 1 or number.item() <= 0:
-        raise ValueError(f"k must be one positive number, not {k!r}.")
-    load = _load_vector(mesh, f)
-    system = number.item() * matrices.mass_matrix(mesh) + matrices.stiffness_matrix(mesh)
-    options = {"SymmetricMode": True, "DiagPivotThresh": 0.0}
-    return splu(system.tocsc(), permc_spec="MMD_AT_PLUS_A", options=options).solve(load)
+    k, load = as_number(k, "k"), _load_vector(mesh, f)
+    if k <= 0:
+        raise ValueError(f"k must be one positive number, not {k:g}.")
+    pattern, stiffness = Pattern.split(matrices.stiffness_matrix(mesh))
+    values = k * matrices.mass_matrix(mesh).data + stiffness
+    return AnchoredFactor(pattern, values, k * matrices.lumped_mass(mesh)).solve(load)
 
 
 def _load_vector(mesh: Mesh, f: Callable[[np.ndarray], Any]) -> np.ndarray:
     """Return ∫ f φᵢ for each node."""
     if not callable(f):
         raise TypeError(f"f must be a function of points, not {type(f).__name__}.")
-    hats, weights = _quadrature(mesh._dim)
+    hats, weights = reference_rule(mesh._dim)
     points = (hats @ mesh._corners()).reshape(-1, mesh.nodes.shape[1])
     values = as_floats(
         np.asarray(f(to_degrees(points) if mesh._kind == "sphere" else points)) * 1, "f(points)"
@@ -92,13 +95,3 @@ def _load_vector(mesh: Mesh, f: Callable[[np.ndarray], Any]) -> np.ndarray:
     values = np.broadcast_to(values.ravel(), len(points)).reshape(-1, len(weights))
     shares = (values * weights) @ hats * matrices.cell_sizes(mesh)[:, None]
     return np.bincount(mesh.triangles.ravel(), shares.ravel(), mesh.n_nodes)
-
-
-def _quadrature(dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the barycentric points and weights of a rule of degree 5: Gauss's, or Radon's."""
-    if dim == 1:
-        x, weights = np.polynomial.legendre.leggauss(3)
-        return np.column_stack([1 - x, 1 + x]) / 2, weights / 2
-    roots = np.sqrt(15) * np.array([-1, 1])
-    orbits = [a + (1 - 3 * a) * np.eye(3) for a in (6 + roots) / 21]
-    return np.vstack([np.full(3, 1 / 3), *orbits]), np.r_[9 / 40, np.repeat(155 + roots, 3) / 1200]

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import shapely
 
+from pymc_spde.fem.matrices import require_mesh
 from pymc_spde.fem.regions import Sites, is_one_region, pieces_in, polygon_on, quadrature, sites_in
 from pymc_spde.mesh import Mesh
+from pymc_spde.mesh.inputs import as_array, as_length
 
 MAX_CANDIDATES = 20_000_000
 # Covers rounding, and the way that a flat cell's stretch onto the sphere varies across it.
@@ -19,6 +21,7 @@ class Window:
     """The region in which a pattern is seen, cut into pieces of the mesh's cells."""
 
     def __init__(self, mesh: Mesh, domain: Any, resolution: float | None) -> None:
+        require_mesh(mesh)
         if mesh._dim == 1 and not is_one_region(mesh, domain):
             raise ValueError("On a line, `domain` is one (start, end) pair.")
         if mesh._dim == 2 and domain is not None:
@@ -27,9 +30,7 @@ class Window:
         self._domain = mesh._domain if domain is None else domain
         self.pieces = pieces_in(mesh, domain)[0]
         if resolution is not None:
-            if not resolution > 0:
-                raise ValueError(f"`resolution` must be a positive length, not {resolution}.")
-            self.pieces = self.pieces.refined(mesh, resolution)
+            self.pieces = self.pieces.refined(mesh, as_length(resolution, "resolution"))
 
     def locate(self, observed: Any) -> tuple[np.ndarray, np.ndarray]:
         """Give the coordinates and the cell of each point, all of which must be in the region."""
@@ -65,7 +66,7 @@ class Window:
     def simulate(self, log_intensity: Any, rng: np.random.Generator) -> np.ndarray:
         """Draw a Poisson pattern, by thinning a denser uniform one in each piece."""
         if not callable(log_intensity):
-            log_intensity = np.asarray(log_intensity, dtype=float)
+            log_intensity = as_array(log_intensity, "log_intensity").astype(float)
             if log_intensity.shape != (self._mesh.n_nodes,):
                 raise ValueError(
                     f"`log_intensity` must be one draw at one time, of shape "

@@ -10,25 +10,14 @@ import numpy as np
 import shapely
 from scipy import sparse
 
-from pymc_spde.fem.clipping import Pieces, cell_vertices, clip, user_coordinates
+from pymc_spde.fem.clipping import Pieces, clip, user_coordinates
+from pymc_spde.fem.matrices import require_mesh
+from pymc_spde.fem.rules import reference_rule
 from pymc_spde.mesh import Mesh
 from pymc_spde.mesh.crs import LONGITUDE_LATITUDE
 from pymc_spde.mesh.polygons import as_polygon, as_polygons
 
 _TOLERATED_SHARE_OUTSIDE = 1e-3
-
-
-def _reference_rules() -> dict[int, tuple[np.ndarray, np.ndarray]]:
-    """Give the rules of degree 5, Gauss's and Radon's, as barycentric points and weights."""
-    abscissae, weights = np.polynomial.legendre.leggauss(3)
-    segment = np.column_stack([1 - abscissae, 1 + abscissae]) / 2, weights / 2
-    roots = np.sqrt(15) * np.array([-1, 1])
-    points = [np.full((1, 3), 1 / 3)] + [a + (1 - 3 * a) * np.eye(3) for a in (6 + roots) / 21]
-    triangle = np.vstack(points), np.r_[9 / 40, np.repeat((155 + roots) / 1200, 3)]
-    return {1: segment, 2: triangle}
-
-
-_RULES = _reference_rules()
 
 
 @dataclass(frozen=True)
@@ -43,7 +32,7 @@ class Sites:
     @property
     def points(self) -> np.ndarray:
         """The coordinates, as users give them."""
-        vertices = cell_vertices(self.mesh, self.cells)
+        vertices = self.mesh._corners(self.cells)
         return user_coordinates(self.mesh, np.einsum("pk,pkd->pd", self.barycentric, vertices))
 
     @property
@@ -60,7 +49,7 @@ def sites_in(mesh: Mesh, pieces: Pieces, local: np.ndarray) -> Sites:
     The weight is the piece's measure, times the local stretch from a flat cell to the sphere.
     """
     barycentric = np.einsum("pj,pjk->pk", local, pieces.corners)
-    vertices = cell_vertices(mesh, pieces.cells)
+    vertices = mesh._corners(pieces.cells)
     share = np.abs(np.linalg.det(pieces.corners))
     if mesh._kind == "sphere":
         distance = np.linalg.norm(np.einsum("pk,pkd->pd", barycentric, vertices), axis=1)
@@ -72,7 +61,7 @@ def sites_in(mesh: Mesh, pieces: Pieces, local: np.ndarray) -> Sites:
 
 def quadrature(mesh: Mesh, pieces: Pieces) -> Sites:
     """Give a rule that is exact for polynomials of degree 5 on every piece, piece by piece."""
-    local, weights = _RULES[mesh._dim]
+    local, weights = reference_rule(mesh._dim)
     repeated = pieces[np.repeat(np.arange(len(pieces)), len(weights))]
     sites = sites_in(mesh, repeated, np.tile(local, (len(pieces), 1)))
     scaled = sites.weights * np.tile(weights, len(pieces))
@@ -91,6 +80,7 @@ def is_one_region(mesh: Mesh, regions: Any) -> bool:
 
 def pieces_in(mesh: Mesh, regions: Any) -> list[Pieces]:
     """Cut the mesh to each of the user's regions; None stands for the study region."""
+    require_mesh(mesh)
     if regions is None:
         if mesh._domain is None:
             return [Pieces.whole(mesh, np.arange(len(mesh.triangles)))]

@@ -53,11 +53,13 @@ class Curvature:
             self._arrange([block for options in layouts for block in options[0]], packing.size)
             step = self._initial_step(eta)[self._owner] * probe
             expected = self.pattern.matrix(self.values(gradient, eta, clip=False)) @ step
-            found = (gradient(eta - step) - gradient(eta + step)) / 2
+            behind, ahead = gradient(eta - step), gradient(eta + step)
             wrong = [
                 options
                 for options, group in zip(layouts, groups, strict=True)
-                if _differ(*(v[np.concatenate(group, axis=None)] for v in (expected, found)))
+                if _differ(
+                    *(v[np.concatenate(group, axis=None)] for v in (expected, behind, ahead))
+                )
             ]
             self.is_exact = not wrong
             self.is_gaussian = self.is_exact and self._is_quadratic
@@ -120,8 +122,10 @@ class Curvature:
         return result
 
 
-def _differ(expected: np.ndarray, found: np.ndarray) -> bool:
-    return bool(np.linalg.norm(expected - found) > 1e-3 * np.linalg.norm(found) + 1e-10)
+def _differ(expected: np.ndarray, behind: np.ndarray, ahead: np.ndarray) -> bool:
+    """Tell whether a change of the gradient is not the expected one, beyond its rounding."""
+    found, rounding = (behind - ahead) / 2, 1e-14 * np.linalg.norm(ahead) + 1e-10
+    return bool(np.linalg.norm(expected - found) > 1e-3 * np.linalg.norm(found) + rounding)
 
 
 def _is_linear(gradient: Gradient, eta: np.ndarray, probe: np.ndarray) -> bool:

@@ -112,7 +112,8 @@ class LatentModel:
         bad = [name for name, term in terms.items() if not np.isfinite(evaluate(term, known)).all()]
         raise SamplingError(
             f"The log-density of {', '.join(bad)} is not finite at the starting point. Check its "
-            "data for missing or impossible values, or give initvals. model.debug() tells more."
+            "data for missing or impossible values, or give initvals. model.debug() tells more. "
+            "Give counts above 2**31 as floats, because PyMC stores integers in 32 bits."
         )
 
 

@@ -42,7 +42,7 @@ def run_pilot(laplace: Laplace, starts: list[np.ndarray], x: np.ndarray) -> Pilo
         raise SamplingError(
             "The latent variables have no proper Gaussian approximation at the starting point. "
             "Give flat priors a finite scale, check for collinear covariates, and check that the "
-            "priors on range and sigma are in the data's units."
+            "priors on range and sigma are in the data's units, and that no nodes nearly coincide."
         )
     if not len(mode.theta):
         return Pilot(mode, np.empty((0, 0)), np.empty((0, len(x))), np.empty((0, len(mode.eta))))

@@ -44,12 +44,26 @@ class Anchors:
         return pattern.derive(self, lambda: pattern.positions(self.nodes, self.nodes))
 
 
-def anchored_logdet(pattern: Pattern, values: np.ndarray, row_sums: np.ndarray) -> float:
-    """Return log|A|, however nearly singular A is along the constant vector."""
-    anchors, held = Anchors.of(pattern), values.copy()
-    held[anchors.places(pattern)] *= 2
-    factor = factorize(pattern, held)
-    ratios = np.bincount(anchors.parts, factor.solve(anchors.indicator) * row_sums)
-    if not np.all(ratios > 0):
-        raise NotPositiveDefiniteError("The matrix is not positive definite.")
-    return factor.logdet + float(np.log(ratios).sum())
+class AnchoredFactor:
+    """A factor of A that is accurate however nearly singular A is along the constant vector."""
+
+    def __init__(self, pattern: Pattern, values: np.ndarray, row_sums: np.ndarray) -> None:
+        anchors, held = Anchors.of(pattern), values.copy()
+        places, self._parts = anchors.places(pattern), anchors.parts
+        held[places] *= 2
+        self._held, self._spring = factorize(pattern, held), values[places]
+        self._response = self._held.solve(anchors.indicator)
+        # The determinant of each part, over that of the part when held.
+        self._ratios = np.bincount(self._parts, self._response * row_sums)
+        if not np.all(self._ratios > 0):
+            raise NotPositiveDefiniteError("The matrix is not positive definite.")
+
+    @property
+    def logdet(self) -> float:
+        """The logarithm of A's determinant."""
+        return self._held.logdet + float(np.log(self._ratios).sum())
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """Return A⁻¹b, for one vector."""
+        shift = np.bincount(self._parts, self._response * b) * self._spring / self._ratios
+        return self._held.solve(b) + self._response * shift[self._parts]

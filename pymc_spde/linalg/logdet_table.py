@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from pymc_spde.linalg.anchors import anchored_logdet
+from pymc_spde.linalg.anchors import AnchoredFactor
 from pymc_spde.linalg.factor import NotPositiveDefiniteError
 from pymc_spde.linalg.pattern import Pattern
 
@@ -79,4 +79,4 @@ class LogDetTable:
     def _exact(self, kappa: float) -> float:
         powers = kappa ** np.arange(len(self.terms))
         values, row_sums = (np.einsum("j,jk", powers, m) for m in (self.terms, self.row_sums))
-        return anchored_logdet(self.pattern, values, row_sums)
+        return AnchoredFactor(self.pattern, values, row_sums).logdet

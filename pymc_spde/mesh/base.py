@@ -161,7 +161,7 @@ class MeshBase:
         if self._kind != "plane":
             raise ValueError(f"Polygons need a mesh in the plane, and this is {self!r}.")
 
-    def _corners(self, cells: slice = slice(None)) -> np.ndarray:
+    def _corners(self, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         """Return the cells' corners, of shape (m, dim + 1, d), with a circle unrolled."""
         corners = self._nodes[self._cells[cells]]
         if self._kind == "circle":

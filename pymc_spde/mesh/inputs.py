@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 MAX_NODES = 5_000_000
+# As a share of the gap beside it. The precision there grows with its inverse square.
+_SMALLEST_GAP = 1e-6
 
 
 def name_rows(bad: np.ndarray, noun: str = "row") -> str:
@@ -43,6 +45,8 @@ def as_floats(values: Any, name: str) -> np.ndarray:
     elif array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}. Convert them first.")
     array = array.astype(np.float64, order="C", copy=False)
+    if not array.ndim and not np.isfinite(array):
+        raise ValueError(f"{name} is missing or infinite. Give a finite number.")
     if not np.isfinite(array).all():
         raise ValueError(
             f"{name} has missing or infinite values in "
@@ -71,12 +75,17 @@ def _is_missing(item: Any) -> bool:
     return item is None or type(item).__name__ == "NAType"
 
 
-def as_length(value: Any, name: str, *, allow_zero: bool = False) -> float:
-    """Return one positive number."""
+def as_number(value: Any, name: str) -> float:
+    """Return one finite number."""
     array = as_floats(value, name)
     if array.size != 1:
         raise ValueError(f"{name} must be one number, not {array.size}.")
-    length = float(array.item())
+    return float(array.item())
+
+
+def as_length(value: Any, name: str, *, allow_zero: bool = False) -> float:
+    """Return one positive number."""
+    length = as_number(value, name)
     if length < 0 or (length == 0 and not allow_zero):
         raise ValueError(
             f"{name} must be {'zero or ' if allow_zero else ''}positive, not {length:g}. "
@@ -119,6 +128,13 @@ def as_axis(values: Any, name: str) -> np.ndarray:
         raise ValueError(
             f"{name} repeats a value or changes direction at {name_rows(np.r_[False, backward])}. "
             f"Pass numpy.unique({name})."
+        )
+    gaps = np.pad(np.abs(np.diff(axis)), 1)
+    twins = gaps[1:-1] < _SMALLEST_GAP * np.maximum(gaps[:-2], gaps[2:])
+    if twins.any():
+        raise ValueError(
+            f"{name} nearly repeats a value at {name_rows(np.r_[False, twins])}, and rounding "
+            "would swamp a field there. Drop those, or round and pass numpy.unique of the result."
         )
     return axis
 

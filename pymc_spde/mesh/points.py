@@ -74,9 +74,9 @@ def _point_coordinates(points: Any, geometries: np.ndarray, name: str) -> np.nda
 
 def _check_column_order(table: Any, name: str) -> None:
     columns = reference.column_names(table)
-    if (
-        len(columns) == 2
-        and columns[0] in reference.LATITUDE_NAMES
-        and columns[1] in reference.LONGITUDE_NAMES
-    ):
+    if len(columns) != 2:
+        return
+    if columns[0] in reference.LATITUDE_NAMES and columns[1] in reference.LONGITUDE_NAMES:
         raise ValueError(f"{name} has latitude before longitude. Swap the two columns.")
+    if columns in (["y", "x"], ["northing", "easting"]):
+        raise ValueError(f"{name} has {columns[0]} before {columns[1]}. Swap the two columns.")

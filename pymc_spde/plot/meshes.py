@@ -8,9 +8,10 @@ import numpy as np
 import shapely
 
 from pymc_spde.fem.clipping import user_coordinates
-from pymc_spde.fem.regions import polygon_on
+from pymc_spde.fem.matrices import require_mesh
 from pymc_spde.mesh import Mesh
 from pymc_spde.plot.axes import BLUE, GREY, ORANGE, VERMILION, label_map, one_axes
+from pymc_spde.precision.barrier import land_cells
 
 
 def mesh(mesh: Mesh, points: Any = None, *, barrier: Any = None, ax: Any = None) -> Any:
@@ -36,8 +37,9 @@ def mesh(mesh: Mesh, points: Any = None, *, barrier: Any = None, ax: Any = None)
     >>> import pymc_spde as spde
     >>> ax = spde.plot.mesh(spde.Mesh.grid([0, 1, 2], [0, 1]), points=[[0.5, 0.2]])
     """
+    require_mesh(mesh)
     data = None if points is None else mesh._coordinates(points)
-    blocked = np.zeros(len(mesh.triangles), bool) if barrier is None else _blocked(mesh, barrier)
+    blocked = np.zeros(len(mesh.triangles), bool) if barrier is None else land_cells(mesh, barrier)
     ax = one_axes(ax)
     if mesh._dim == 1:
         _draw_line(ax, mesh, data, blocked)
@@ -45,20 +47,6 @@ def mesh(mesh: Mesh, points: Any = None, *, barrier: Any = None, ax: Any = None)
         _draw_triangles(ax, mesh, data, blocked)
     ax.set_title(f"{mesh.n_nodes:,} nodes")
     return ax
-
-
-def _blocked(mesh: Mesh, barrier: Any) -> np.ndarray:
-    is_geometry = isinstance(barrier, shapely.Geometry) or hasattr(barrier, "geometry")
-    if not is_geometry and np.asarray(barrier).dtype == bool:
-        if np.shape(barrier) != (len(mesh.triangles),):
-            raise ValueError(
-                f"A barrier mask needs one entry for each of the {len(mesh.triangles)} triangles, "
-                f"not shape {np.shape(barrier)}."
-            )
-        return np.asarray(barrier)
-    if mesh._dim == 1:
-        raise ValueError("On a line, a barrier is a mask with one boolean for each segment.")
-    return shapely.intersects_xy(polygon_on(mesh, barrier, "barrier"), mesh._cell_centres())
 
 
 def _draw_line(ax: Any, mesh: Mesh, data: np.ndarray | None, blocked: np.ndarray) -> None:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pymc_spde.fem.matrices import require_mesh
 from pymc_spde.mesh import Mesh
+from pymc_spde.mesh.inputs import as_array
 from pymc_spde.plot.axes import BLUE, along_line, one_axes
 
 
@@ -32,6 +34,7 @@ def hat(mesh: Mesh, node: int, *, ax: Any = None) -> Any:
     >>> import pymc_spde as spde
     >>> ax = spde.plot.hat(spde.Mesh.interval([0, 1, 2, 3]), node=1)
     """
+    require_mesh(mesh)
     if not isinstance(node, int | np.integer) or not 0 <= node < mesh.n_nodes:
         raise ValueError(f"`node` must be an index from 0 to {mesh.n_nodes - 1}, not {node!r}.")
     ax = surface(mesh, np.arange(mesh.n_nodes) == node, ax=ax)
@@ -61,7 +64,8 @@ def surface(mesh: Mesh, values: Any, *, ax: Any = None) -> Any:
     >>> mesh = spde.Mesh.grid([0, 1, 2], [0, 1, 2])
     >>> ax = spde.plot.surface(mesh, mesh.nodes.prod(axis=1))
     """
-    heights = np.asarray(values, dtype=float)
+    require_mesh(mesh)
+    heights = as_array(values, "values").astype(float)
     if heights.shape != (mesh.n_nodes,) or not np.isfinite(heights).all():
         raise ValueError(
             f"`values` must be one finite number for each of the {mesh.n_nodes} nodes. "

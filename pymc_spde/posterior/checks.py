@@ -170,8 +170,8 @@ def _sigma_findings(name: str, sigmas: np.ndarray) -> Iterator[Finding]:
     low, median = np.quantile(sigmas, [0.05, 0.5])
     if low < _COLLAPSED_QUANTILE_RATIO * median:
         problem = (
-            f"The sigma of {name} collapses to zero (median {median:.2g}, 5% quantile {low:.2g}): "
-            "the data show no such field, and its range means nothing."
+            f"The sigma of {name} cannot be told from zero (median {median:.2g}, 5% quantile "
+            f"{low:.2g}): the data show no such field, and its range means nothing."
         )
         remedy = "Drop the field, or check that the priors are in the data's units."
         yield Finding("sigma_collapsed", name, True, problem, remedy)

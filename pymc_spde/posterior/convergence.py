@@ -33,7 +33,7 @@ def _failures(idata: Any) -> Iterator[Finding]:
     if (share := float(np.mean(source.get("hyper_failures", 0.0)))) > _MAX_FAILURES:
         problem = (
             f"Rounding spoiled the factorisation at {share:.0%} of the hyperparameters tried, so "
-            "part of the posterior is missing. That takes a range of very many edges."
+            "part of the posterior is missing. The range is too long for the shortest edges."
         )
         remedy = (
             "Check that the priors on range and sigma are in the data's units. If they are, use a "

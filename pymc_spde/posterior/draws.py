@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_spde.fem.matrices import require_mesh
 from pymc_spde.mesh import Mesh
+from pymc_spde.mesh.inputs import as_array, as_floats, as_number
 
 Transform = Callable[[Any], Any]
 
@@ -40,7 +42,7 @@ class Draws:
         """Check 0-based time indices."""
         if not self.time_dims:
             raise ValueError("`time` was given, but these draws have no time dimension.")
-        index, n_times = np.asarray(time), self.values.shape[1]
+        index, n_times = as_array(time, "time"), self.values.shape[1]
         if index.dtype.kind not in "iuf" or index.ndim > 1:
             raise TypeError("`time` must be one 0-based integer index, or one for each point.")
         wrong = np.flatnonzero(~((index >= 0) & (index < n_times) & (index == np.floor(index))))
@@ -54,9 +56,10 @@ class Draws:
 
 def read_draws(mesh: Mesh, draws: Any) -> Draws:
     """Check that `draws` are values of a field on `mesh`, and bring them into one layout."""
+    require_mesh(mesh)
     if hasattr(draws, "data_vars") or hasattr(draws, "posterior"):
         raise TypeError('Give the draws of one field, such as idata.posterior["u"].')
-    labelled = draws if isinstance(draws, xr.DataArray) else _label(np.asarray(draws))
+    labelled = draws if isinstance(draws, xr.DataArray) else _label(as_array(draws, "draws"))
     if labelled.dtype.kind not in "biuf":
         raise TypeError(f"The draws must be numbers, not {labelled.dtype}.")
     if labelled.attrs.get("mesh", mesh._fingerprint) != mesh._fingerprint:
@@ -96,6 +99,8 @@ def _label(array: np.ndarray) -> xr.DataArray:
             "A plain array of draws has shape (node,), (draw, node), (chain, draw, node) or "
             f"(chain, draw, time, node), not {array.shape}."
         )
+    if array.dtype == object:  # pandas' nullable numbers
+        array = as_floats(array, "draws")
     return xr.DataArray(array, dims=(*layouts[array.ndim], "node"))
 
 
@@ -113,5 +118,5 @@ def transformed(transform: Transform | None, values: np.ndarray) -> np.ndarray:
 
 def require_probability(prob: float) -> None:
     """Refuse a `prob` that is not strictly between 0 and 1."""
-    if not 0 < prob < 1:
+    if not 0 < as_number(prob, "prob") < 1:
         raise ValueError(f"`prob` must lie strictly between 0 and 1, such as 0.95, not {prob}.")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_spde.mesh.inputs import as_length
 from pymc_spde.mesh.points import as_geometries, as_points
 
 _BLOCKS_PER_FOLD = 5
@@ -28,8 +29,7 @@ def fold_labels(
         return labels
     if not isinstance(folds, int | np.integer) or folds < 2:
         raise ValueError(f"`folds` is a count of at least 2, or each row's fold, not {folds!r}.")
-    if block_size is not None and not block_size > 0:
-        raise ValueError(f"`block_size` must be a positive length, not {block_size}.")
+    block_size = None if block_size is None else as_length(block_size, "block_size")
 
     numbers = as_geometries(points, "points") is None
     coordinates = as_points(points, 1 if numbers and np.shape(points)[1:] in ((), (1,)) else 2)

@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_spde.mesh import Mesh
 from pymc_spde.mesh import crs as reference
+from pymc_spde.mesh.inputs import as_floats
 
 MAX_CELLS = 50_000_000
 
@@ -51,14 +52,12 @@ def read_grid(mesh: Mesh, grid: Any) -> Grid:
         axes = [grid[name] for name in names]
         described = [v for v in grid.coords.variables.values() if "crs_wkt" in v.attrs]
         crs = reference.as_text(described[0].attrs["crs_wkt"]) if described else crs
-    elif np.isscalar(grid):
+    elif np.isscalar(grid) or getattr(grid, "ndim", None) == 0:
         axes = _axes_of_spacing(mesh, grid)
     else:
         axes = [grid] if mesh._dim == 1 else list(grid)
-    centres = [np.asarray(axis, dtype=float) for axis in axes]
-    if len(centres) != mesh._dim or not all(
-        axis.ndim == 1 and axis.size and np.isfinite(axis).all() for axis in centres
-    ):
+    centres = [as_floats(axis, "grid") for axis in axes]
+    if len(centres) != mesh._dim or not all(axis.ndim == 1 and axis.size for axis in centres):
         raise ValueError(
             f"`grid` must be a cell size, a raster, or {mesh._dim} one-dimensional arrays of "
             "finite cell centres."

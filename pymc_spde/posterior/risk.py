@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_spde.mesh import Mesh
+from pymc_spde.mesh.inputs import as_number
 from pymc_spde.posterior.draws import read_draws, require_probability
 from pymc_spde.posterior.grids import study_cells
 from pymc_spde.posterior.targets import Targets
@@ -140,9 +141,9 @@ def _score(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 
 def _finite(level: float) -> float:
-    if np.ndim(level) or not np.isfinite(level):
+    if np.ndim(level):
         raise ValueError(
             "`level` must be one finite number. For a limit that varies, subtract it from the "
             "draws and use level=0."
         )
-    return float(level)
+    return as_number(level, "level")

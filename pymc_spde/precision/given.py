@@ -82,7 +82,10 @@ def read_precision(given: Any, name: str) -> tuple[GivenFamily, dict[str, Any]]:
 
 def _read(given: Any, name: str) -> SparseMatrix:
     if sparse.issparse(given) or (isinstance(given, np.ndarray | list) and np.ndim(given) == 2):
-        return SparseMatrix.from_scipy(sparse.coo_array(given))
+        matrix = given if sparse.issparse(given) else np.asarray(given)
+        if matrix.dtype.kind not in "biuf":
+            raise TypeError(f"{name} must hold real numbers, not {matrix.dtype}. Convert it first.")
+        return SparseMatrix.from_scipy(sparse.coo_array(matrix))
     if isinstance(given, tuple) and len(given) == 2 and sparse.issparse(given[0]):
         return _from_entries(*given, name)
     if isinstance(given, Variable) and hasattr(given.type, "format"):

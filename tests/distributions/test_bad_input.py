@@ -56,6 +56,7 @@ CASES = [
     (lambda: barrier(shapely.box(-1, -1, 2, 2)), "land, not the sea"),
     (lambda: barrier(shapely.box(0, 0, 0.5, 1), fraction=0), "fraction is positive"),
     (lambda: gmrf([[2, 0, 0], [0, 2, 1], [0, 0, 2]]), r"not symmetric, first in rows \[1, 2\]"),
+    (lambda: spde.GMRF.dist(sparse.eye_array(2) * (1 + 1j)), "real numbers, not complex"),
     (lambda: gmrf([[1, 2], [2, 1]]), "not positive definite"),
     (lambda: spde.GMRF.dist(spde.fem.assemble(MESH).D), "intrinsic"),
     (lambda: gmrf([[1, 0], [0, np.nan]]), r"not finite, first in rows \[1\]"),

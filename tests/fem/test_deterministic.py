@@ -70,3 +70,14 @@ def test_approximation_error_is_orthogonal_to_the_hat_functions():
 def test_bad_problems_are_named(k, f, error, message):
     with pytest.raises(error, match=message):
         fem.solve(Mesh.grid([0, 1], [0, 1]), k, f)
+
+
+@pytest.mark.parametrize("k", [1e-30, 1e-14, 1.0, 1e30])
+def test_a_constant_source_gives_a_constant_at_any_k(k):
+    mesh = Mesh.grid([0, 0.3, 1], [0, 0.6, 1])
+    np.testing.assert_allclose(fem.solve(mesh, k, lambda xy: 2.0), 2 / k)
+
+
+@pytest.mark.parametrize("height", [0, 1e-200, 1e200])
+def test_a_constant_of_any_size_is_its_own_projection(height):
+    np.testing.assert_allclose(fem.approximate(Mesh.interval([0, 1, 3]), lambda x: height), height)

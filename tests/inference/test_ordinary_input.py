@@ -132,9 +132,12 @@ def test_all_zero_counts_have_the_posterior_that_rejection_sampling_gives():
     assert_alike(posterior["sigma"], sigmas[kept])
 
 
-def test_huge_counts_pin_the_predictor():
-    truth = 20 + MESH.projector(XY) @ np.sin(5 * MESH.nodes[:, 0])
-    counts = np.random.default_rng(1).poisson(np.exp(truth))
+@pytest.mark.filterwarnings("error:The likelihood couples")
+@pytest.mark.parametrize("level", [20, 25])
+def test_huge_counts_pin_the_predictor(level):
+    truth = level + MESH.projector(XY) @ np.sin(5 * MESH.nodes[:, 0])
+    # As floats, since PyMC would wrap integers past 2**31.
+    counts = np.random.default_rng(1).poisson(np.exp(truth)).astype(float)
     with pm.Model():
         eta = pm.Deterministic("eta", pm.Normal("a", 0, 30) + field())
         pm.Poisson("y", pt.exp(eta), observed=counts)

@@ -108,7 +108,7 @@ def test_bad_points_are_named(points, error, message):
     ("options", "message"),
     [
         ({"max_edge": 0}, "max_edge must be positive"),
-        ({"max_edge": np.nan}, "max_edge has missing"),
+        ({"max_edge": np.nan}, "max_edge is missing"),
         ({"max_edge": (2, 1)}, "swap"),
         ({"max_edge": (1, 2, 3)}, "inner, outer"),
         ({"offset": -0.1}, "offset must be zero or positive"),
