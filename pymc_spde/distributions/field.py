@@ -28,7 +28,9 @@ from pymc_spde.precision.density import field_logp, latent_logp, to_field
 from pymc_spde.precision.time import OverFamily
 
 _DRAW_FAILED = CheckAndRaise(
-    ValueError, "Cannot draw a field: a parameter is out of range, or Q is not positive definite."
+    ValueError,
+    "Cannot draw a field: a parameter is out of range, Q is not positive definite, or the mesh is "
+    "too fine for so high an alpha. Check the priors, or use a coarser mesh.",
 )
 
 

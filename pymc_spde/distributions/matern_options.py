@@ -1,5 +1,6 @@
 """Check the arguments of Matern and Barrier, and turn them into a family and its parameters."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from pymc_spde.distributions.field import completed, is_field
 from pymc_spde.fem.matrices import require_mesh
+from pymc_spde.linalg.anchors import Anchors
 from pymc_spde.mesh import Mesh
 from pymc_spde.ops.graphs import is_constant
 from pymc_spde.ops.interpreter import evaluate
@@ -20,6 +22,8 @@ from pymc_spde.precision.parameters import as_count, as_parameter
 
 # Each order multiplies Q's condition number by (range / edge)², and doubles hold 16 digits.
 _MAX_ALPHA = 6
+# As a share of the area. A range of a few domains is then thousands of times such a part's width.
+_SMALLEST_PART = 1e-6
 
 NO_BARRIER = object()
 
@@ -67,9 +71,12 @@ def read_matern(
             )
         noise_family, noise_parameters = _read_noise(mesh, noise)
         parameters |= with_prefix("noise_", noise_parameters)
+    discretisation = Discretisation(mesh, mass, boundary, anisotropy is not None, land)
+    if boundary == "neumann":
+        _warn_of_specks(discretisation)
     family = MaternFamily(
         mesh,
-        Discretisation(mesh, mass, boundary, anisotropy is not None, land),
+        discretisation,
         fixed_alpha,
         float(max_alpha),
         rational_order,
@@ -94,6 +101,20 @@ def numeric_precision(family: Family, parameters: dict[str, Any]) -> sparse.csr_
     matrix = precision.matrix
     values = evaluate(matrix.values)
     return matrix.pattern.matrix((values + values[matrix.pattern.transposed[1]]) / 2).copy()
+
+
+def _warn_of_specks(discretisation: Discretisation) -> None:
+    """Warn of a tiny separate part, whose variance is inversely proportional to its area."""
+    anchors = Anchors.of(discretisation.pattern)
+    areas = np.bincount(anchors.parts, sum(discretisation.areas))
+    if len(specks := anchors.nodes[areas < _SMALLEST_PART * areas.sum()]):
+        warnings.warn(
+            f"The mesh has tiny separate parts ({len(specks)} of them), such as at nodes "
+            f"{specks[:5].tolist()}. The field's variance is enormous there, and rounding can "
+            "spoil the whole fit. Remove them with cutoff=, or join them by meshing the land too, "
+            "with Mesh.from_points(boundary=).",
+            stacklevel=2,
+        )
 
 
 def _require_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:

@@ -1,7 +1,6 @@
 """A precision that stays accurate at ranges far beyond the mesh. `linalg.anchors` says why."""
 
-from __future__ import annotations
-
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -14,40 +13,26 @@ from pymc_spde.ops.matrix import SparseMatrix, constant
 from pymc_spde.ops.products import constant_dot
 from pymc_spde.precision.base import Explicit
 
+# The relative error of a solve, beyond which the factor is taken to be spoiled.
+_TOLERANCE = 0.01
+
 
 class Anchored(Explicit):
     """Q, factorised as Q + a eeᵀ, where e marks the anchors and a is Q's diagonal there.
 
-    Parameters
-    ----------
-    matrix : SparseMatrix
-    anchors : Anchors
-        Q must not couple their parts.
-    covariance : tensor
-        Q⁻¹e, found in some way that rounding does not spoil.
-    logdet : tensor, optional
+    A subclass gives ``covariance``, which is Q⁻¹e found in some way that rounding does not spoil.
+    Q must not couple the anchors' parts.
     """
 
-    def __init__(
-        self, matrix: SparseMatrix, anchors: Anchors, covariance: Any, logdet: Any = None
-    ) -> None:
+    covariance: Any
+
+    def __init__(self, matrix: SparseMatrix, anchors: Anchors, logdet: Any = None) -> None:
         super().__init__(matrix, logdet)
-        self.anchors, self.covariance = anchors, covariance
         places = anchors.places(matrix.pattern)
-        self._spring = matrix.values[places]
+        self.anchors, self._spring = anchors, matrix.values[places]
         self._held = SparseMatrix(
             matrix.pattern, pt.inc_subtensor(matrix.values[places], self._spring)
         )
-
-    @staticmethod
-    def with_row_sums(
-        matrix: SparseMatrix, anchors: Anchors, row_sums: Any, logdet: Any = None
-    ) -> Anchored:
-        """Anchor a matrix whose row sums are known better than its entries give them."""
-        self = Anchored(matrix, anchors, None, logdet)
-        response = self._held.solve(constant(anchors.indicator))
-        self.covariance = response / self._spread(self._total(response * row_sums))
-        return self
 
     def _total(self, x: Any) -> Any:
         """Sum over each part."""
@@ -97,3 +82,46 @@ class Anchored(Explicit):
         shift = x[..., self.anchors.nodes] * (self._spring / (self._gain + pt.sqrt(self._gain)))
         held = x - self.covariance * self._spread(shift)
         return self._held.solve(self._held.dot(held), "half_solve")
+
+
+class WithRowSums(Anchored):
+    """A matrix, such as K, whose row sums are known better than its entries give them."""
+
+    def __init__(
+        self, matrix: SparseMatrix, anchors: Anchors, row_sums: Any, logdet: Any = None
+    ) -> None:
+        super().__init__(matrix, anchors, logdet)
+        self.row_sums, response = row_sums, self._held.solve(constant(anchors.indicator))
+        self.covariance = response / self._spread(self._total(response * row_sums))
+
+
+class Product(Anchored):
+    """A product of such matrices, which ``solve`` inverts one at a time.
+
+    Draws and variances need the factor of the whole, which rounding spoils on a very fine mesh.
+    They are NaN then.
+    """
+
+    def __init__(self, matrix: SparseMatrix, anchors: Anchors, solve: Callable[[Any], Any]) -> None:
+        super().__init__(matrix, anchors)
+        self._solve, self.covariance = solve, solve(constant(anchors.indicator))
+
+    @cached_property
+    def _one_if_sound(self) -> Any:
+        ones = constant(np.ones(self.size))
+        exact = self._solve(ones)
+        error = self._total(pt.abs(super().solve(ones) - exact)) / self._total(pt.abs(exact))
+        return pt.switch(pt.all(error < _TOLERANCE), 1.0, np.nan)
+
+    @property
+    def variances(self) -> Any:
+        """The diagonal of Q⁻¹."""
+        return super().variances * self._one_if_sound
+
+    def solve(self, b: Any) -> Any:
+        """Return Q⁻¹b."""
+        return self._solve(b)
+
+    def color(self, z: Any) -> Any:
+        """Turn white noise into a draw."""
+        return super().color(z) * self._one_if_sound

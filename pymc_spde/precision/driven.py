@@ -4,8 +4,8 @@ from functools import cached_property
 from typing import Any
 
 from pymc_spde.linalg.anchors import Anchors
-from pymc_spde.ops.matrix import SparseMatrix, constant
-from pymc_spde.precision.anchored import Anchored
+from pymc_spde.ops.matrix import SparseMatrix
+from pymc_spde.precision.anchored import Product
 from pymc_spde.precision.base import Precision
 
 
@@ -28,8 +28,7 @@ class Driven(Precision):
     @property
     def variances(self) -> Any:
         """The diagonal of Q⁻¹."""
-        anchors = Anchors.of(self.matrix.pattern)
-        return Anchored(self.matrix, anchors, self.solve(constant(anchors.indicator))).variances
+        return Product(self.matrix, Anchors.of(self.matrix.pattern), self.solve).variances
 
     def quadratic(self, x: Any) -> Any:
         """Return xᵀQx."""

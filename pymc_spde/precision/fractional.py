@@ -12,8 +12,8 @@ from typing import Any
 import pytensor.tensor as pt
 from scipy import sparse
 
-from pymc_spde.ops.matrix import SparseMatrix, constant
-from pymc_spde.precision.anchored import Anchored
+from pymc_spde.ops.matrix import SparseMatrix
+from pymc_spde.precision.anchored import Product, WithRowSums
 from pymc_spde.precision.base import Precision
 from pymc_spde.precision.operator import Operator
 from pymc_spde.precision.rational import coefficients
@@ -37,35 +37,37 @@ class Fractional(Precision):
         self.size = (order + 1) * self._n
         self.basis = sparse.hstack([sparse.eye_array(self._n)] * (order + 1), format="csr")
 
-    def _shift(self, t: Any) -> Anchored:
+    def _shift(self, t: Any) -> WithRowSums:
         """Return C (L + t)."""
         matrix = self._scaled + SparseMatrix.diagonal(t * self._mass, self._n)
-        row_sums = self._operator.row_sums / self._lowest + t * self._mass
-        return Anchored.with_row_sums(matrix, self._operator.k.anchors, row_sums)
+        row_sums = self._operator.k.row_sums / self._lowest + t * self._mass
+        return WithRowSums(matrix, self._operator.k.anchors, row_sums)
 
     def _at_whole(self, by_power: Sequence[Any]) -> Any:
         """Pick the entry for α's whole part, which may be symbolic."""
         chosen = [by_power[a] * pt.eq(self._whole, a) for a in self._wholes]
         return functools.reduce(lambda total, term: total + term, chosen)
 
+    def _solve_term(self, i: int, b: Any) -> Any:
+        """Invert term i, one factor at a time."""
+        k, mass = self._operator.k, self._mass
+        by_power = _iterates(b, lambda x: mass * k.solve(self._lowest * x), self._wholes[-1])
+        loads = self._at_whole(by_power)
+        if i == len(self._shifted):
+            return self._k * loads / mass
+        return self._r[i] * self._shifted[i].solve(loads)
+
     @functools.cached_property
-    def _terms(self) -> list[Anchored]:
-        k, mass, top = self._operator.k, self._mass, self._wholes[-1]
-        step = SparseMatrix.diagonal(1 / mass, self._n) @ self._scaled
-        powers = _iterates(self._scaled, lambda power: power @ step, top)
-        lower = self._at_whole([SparseMatrix.diagonal(mass, self._n), *powers])
+    def _terms(self) -> list[Product]:
+        step = SparseMatrix.diagonal(1 / self._mass, self._n) @ self._scaled
+        powers = _iterates(self._scaled, lambda power: power @ step, self._wholes[-1])
+        lower = self._at_whole([SparseMatrix.diagonal(self._mass, self._n), *powers])
         upper = self._at_whole(powers)
-        unit = constant(k.anchors.indicator)
-        loads = self._at_whole(_iterates(unit, lambda x: mass * k.solve(self._lowest * x), top))
-        terms = [
-            Anchored(
-                (upper + lower * self._t[i]) * (1 / self._r[i]),
-                k.anchors,
-                self._r[i] * shifted.solve(loads),
-            )
-            for i, shifted in enumerate(self._shifted)
+        poles = [(upper + lower * self._t[i]) * (1 / self._r[i]) for i in range(len(self._shifted))]
+        return [
+            Product(matrix, self._operator.k.anchors, functools.partial(self._solve_term, i))
+            for i, matrix in enumerate([*poles, lower * (1 / self._k)])
         ]
-        return [*terms, Anchored(lower * (1 / self._k), k.anchors, self._k * loads / mass)]
 
     @functools.cached_property
     def matrix(self) -> SparseMatrix:
@@ -98,22 +100,22 @@ class Fractional(Precision):
         poles = (upper[..., :-1] + self._t * lower[..., :-1]) / self._r
         return pt.sum(poles, axis=-1) + lower[..., -1] / self._k
 
-    def _by_term(self, method: Callable[[Anchored, Any], Any], x: Any) -> Any:
+    def _by_term(self, method: Callable[[Product, Any], Any], x: Any) -> Any:
         n = self._n
         parts = [method(term, x[..., i * n : (i + 1) * n]) for i, term in enumerate(self._terms)]
         return pt.concatenate(parts, axis=-1)
 
     def solve(self, b: Any) -> Any:
         """Return Q⁻¹b."""
-        return self._by_term(Anchored.solve, b)
+        return self._by_term(Product.solve, b)
 
     def color(self, z: Any) -> Any:
         """Turn white noise into a draw."""
-        return self._by_term(Anchored.color, z)
+        return self._by_term(Product.color, z)
 
     def whiten(self, x: Any) -> Any:
         """Undo ``color``."""
-        return self._by_term(Anchored.whiten, x)
+        return self._by_term(Product.whiten, x)
 
 
 def _iterates(first: Any, step: Callable[[Any], Any], count: int) -> list[Any]:

@@ -19,17 +19,16 @@ from pymc_spde.ops.interpreter import evaluate
 from pymc_spde.ops.matrix import SparseMatrix, constant
 from pymc_spde.ops.tabulated import TabulatedLogDet
 from pymc_spde.precision import anisotropy
-from pymc_spde.precision.anchored import Anchored
+from pymc_spde.precision.anchored import WithRowSums
 from pymc_spde.precision.base import Parameters
 from pymc_spde.precision.boundary import RobinEdge, interior_nodes
 
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """K with its row sums, and the diagonal of the white noise's covariance C."""
+    """K, and the diagonal of the white noise's covariance C."""
 
-    k: Anchored
-    row_sums: Any
+    k: WithRowSums
     noise_variance: Any
 
 
@@ -98,8 +97,8 @@ class Discretisation:
             logdet = TabulatedLogDet(table)(pt.log(kappa))
         row_sums = pull + kappa * (leak + mass.dot(kappa * ones))
         matrix = SparseMatrix(pattern, values)
-        k = Anchored.with_row_sums(matrix, Anchors.of(pattern), row_sums, logdet)
-        return Operator(k, row_sums, _combine(weights, self.areas))
+        k = WithRowSums(matrix, Anchors.of(pattern), row_sums, logdet)
+        return Operator(k, _combine(weights, self.areas))
 
 
 def _combine(weights: list[Any], terms: list[Any]) -> Any:

@@ -94,3 +94,11 @@ def test_new_points_outside_the_mesh_are_an_error():
 def test_a_draw_with_an_invalid_parameter_is_an_error():
     with pytest.raises(ValueError, match="out of range"):
         pm.draw(matern(sigma=pm.Normal.dist(-5, 0.1)), random_seed=1, mode="FAST_COMPILE")
+
+
+def test_a_speck_apart_from_the_mesh_is_warned_of_and_a_cutoff_removes_it(recwarn):
+    sea = shapely.box(0, 0, 1, 1) | shapely.box(2, 0, 2.0001, 0.0001) | shapely.box(3, 0, 3.1, 0.1)
+    matern(spde.Mesh.from_polygon(sea, max_edge=0.5, cutoff=0.01))
+    assert not recwarn
+    with pytest.warns(UserWarning, match=r"tiny separate parts \(1 of.*cutoff"):
+        matern(spde.Mesh.from_polygon(sea, max_edge=0.5))

@@ -78,3 +78,15 @@ def test_a_fractional_fields_draws_are_typical_of_its_density():
     precision = op.family.precision(op.parameters(model["u"].owner.inputs))
     z = np.random.default_rng(0).normal(size=precision.rank)
     assert evaluate(precision.quadratic(precision.color(z))) == pytest.approx(z @ z, rel=1e-2)
+
+
+@pytest.mark.parametrize("options", [{"alpha": 4, "normalize": True}, {"alpha": 3.5}])
+@pytest.mark.parametrize("n_nodes", [100, 500, 1000, 3000])
+def test_on_ever_finer_meshes_a_smooth_field_is_right_or_refused(options, n_nodes):
+    mesh = spde.Mesh.interval(np.linspace(0, 1, n_nodes))
+    try:
+        variance = draws(mesh, 0.3, **options)[:, n_nodes // 2].var()
+    except ValueError as error:
+        assert n_nodes > 100 and "too fine" in str(error)
+    else:
+        assert variance == pytest.approx(1, rel=0.1)
