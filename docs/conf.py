@@ -1,15 +1,14 @@
 import os
-import tomllib
-from pathlib import Path
 
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
 
+import pymc_spde
+
 project = "pymc_spde"
 author = "The pymc_spde developers"
 copyright = author
-metadata = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))
-release = metadata["project"]["version"]
+release = pymc_spde.__version__
 
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.intersphinx"]
 exclude_patterns = ["_build", "**.ipynb"]
@@ -22,7 +21,10 @@ nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 300
 nb_merge_streams = True
+nb_code_prompt_show, nb_code_prompt_hide = "Show the code", "Hide the code"
 
+default_role = "code"
+autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 
@@ -42,6 +44,7 @@ html_title = project
 html_theme_options = {"secondary_sidebar_items": []}
 html_sidebars = {"from-r": []}
 html_math_renderer = "mathml"
+html_static_path, html_css_files = ["static"], ["math.css"]
 
 
 def write_math(translator, node):

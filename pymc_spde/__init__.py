@@ -16,6 +16,7 @@ from pymc_spde.posterior.totals import integrate
 from pymc_spde.posterior.validation import cross_validate
 from pymc_spde.precision.time import AR1, IID, RandomWalk
 
+__version__ = "0.1.0"
 __all__ = [
     "AR1", "GMRF", "IID", "Barrier", "LatentGaussianStep", "Matern", "Mesh", "PCRange", "PCSigma",
     "PointProcess", "RandomWalk", "check", "cross_validate", "exceedance", "excursion", "fem",

@@ -89,6 +89,13 @@ def test_example_checks_its_fit_and_saves_a_figure(path, capsys):
     assert (DOCS / "examples" / f"{path.stem}.md").exists()
 
 
+@each([*pages_with_code(DOCS / "course"), *sorted((ROOT / "examples").glob("*.py"))])
+def test_lesson_or_example_opens_as_a_notebook(path):
+    notebook = pytest.importorskip("jupytext").read(path)
+    pytest.importorskip("nbformat").validate(notebook)
+    assert {cell.cell_type for cell in notebook.cells} == {"markdown", "code"}
+
+
 def test_reference_lists_every_exported_name():
     text = "".join(page.read_text("utf-8") for page in (DOCS / "api").glob("*.md"))
     assert set(re.findall(r"auto\w+:: pymc_spde\.(\w+)", text)) == set(spde.__all__)

@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import shapely
+import xarray as xr
 
+from pymc_spde import predict
 from pymc_spde.mesh import Mesh
 
 FIXTURE = Path(__file__).with_name("version1.mesh")
@@ -60,6 +62,13 @@ def test_version_1_stays_readable():
     assert (mesh.n_nodes, mesh._crs) == (41, "EPSG:32633")
     assert mesh._domain.equals(REGION)
     np.testing.assert_allclose(mesh.projector([[4.5, 0.5]]) @ mesh.nodes, [[4.5, 0.5]])
+
+
+def test_draws_stored_with_a_version_1_mesh_still_match_it():
+    mesh = Mesh.load(FIXTURE)
+    mark = "863ba3ae46a9b4e3edca0ad8bfa2a6a2c37ee39f189102077efa638093a7a04e"
+    stored = xr.DataArray(mesh.nodes[:, 0], dims="node", attrs={"mesh": mark})
+    assert predict(mesh, stored, [[4.5, 0.5]])["mean"].item() == pytest.approx(4.5)
 
 
 def test_the_documented_layout_is_the_real_one(load):
