@@ -17,6 +17,7 @@ from pymc_spde.fem.regions import quadrature as gauss_quadrature
 from pymc_spde.fem.regions import summing_matrix
 from pymc_spde.mesh import Mesh
 from pymc_spde.mesh.inputs import as_floats
+from pymc_spde.ops.base import pick
 from pymc_spde.ops.interpreter import NUMPY_MODE
 from pymc_spde.ops.products import constant_dot
 
@@ -98,7 +99,7 @@ class PointProcess:
 
         time, n_times = _times(time, values, len(points))
         if values.ndim == 2:
-            at_points = at_points[time, np.arange(len(points))]
+            at_points = pick(at_points.ravel(), time * len(points) + np.arange(len(points)))
         entry = time * len(cells) + np.searchsorted(cells, point_cells)
         by_entry = summing_matrix(entry, np.ones(len(points)), n_times * len(cells))
         shape = (n_times, len(cells))[-values.ndim :]

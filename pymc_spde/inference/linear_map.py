@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pymc_spde.ops.base import pick
+
 # A row with more entries than this would make a dense block of the precision.
 WIDE = 400
 
@@ -74,9 +76,10 @@ class LinearMap:
                 (entries.data, (entries.row, position)), (entries.shape[0], len(pairs))
             )
             if term.columns is None:
-                terms.append(Term(matrix, old, values[which]))
+                terms.append(Term(matrix, old, pick(values, which)))
             else:
-                terms.append(Term(matrix, term.columns[old], values[which] * term.factor[old]))
+                factor = pick(values, which) * pick(term.factor, old)
+                terms.append(Term(matrix, term.columns[old], factor))
         return LinearMap(tuple(terms))
 
     def __add__(self, other: LinearMap) -> LinearMap:

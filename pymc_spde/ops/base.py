@@ -63,6 +63,11 @@ def doubles(*shape: int | None) -> Any:
     return pt.tensor(dtype="float64", shape=shape)
 
 
+def pick(x: Any, index: Any) -> Any:
+    """Return ``x[..., index]``. Given a bare array, PyTensor would loop over it in Python."""
+    return x[..., pt.as_tensor_variable(index)]
+
+
 def on_rows(op: Any, values: Any, x: Any, width: int) -> Any:
     """Apply an Op that maps a matrix's rows to the last axis of any tensor."""
     x = pt.as_tensor_variable(x)

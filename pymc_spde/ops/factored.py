@@ -8,7 +8,7 @@ from pytensor.gradient import grad_not_implemented
 
 from pymc_spde.linalg import Factor, NotPositiveDefiniteError, Pattern, factorize
 from pymc_spde.linalg.cholesky import backend_name
-from pymc_spde.ops.base import NumpyOp, as_double, doubles
+from pymc_spde.ops.base import NumpyOp, as_double, doubles, pick
 from pymc_spde.ops.products import SampledOuter
 
 _RECENT_COUNT = 12
@@ -78,9 +78,9 @@ class SelectedInverse(_FactorOp):
         # the derivative along G. A central difference gives that to about seven digits.
         (values,), (inverse,), (g,) = inputs, outputs, cotangents
         pattern = self.pattern
-        direction = (g + g[pattern.transposed[1]]) / 2
-        sd = pt.sqrt(inverse[np.flatnonzero(pattern.rows == pattern.indices)])
-        size = pt.sum(pt.abs(direction) * sd[pattern.rows] * sd[pattern.indices])
+        direction = (g + pick(g, pattern.transposed[1])) / 2
+        sd = pt.sqrt(pick(inverse, np.flatnonzero(pattern.rows == pattern.indices)))
+        size = pt.sum(pt.abs(direction) * pick(sd, pattern.rows) * pick(sd, pattern.indices))
         step = 1e-3 / pt.maximum(size, 1e-150)
         return [(self(values + step * direction) - self(values - step * direction)) / (2 * step)]
 

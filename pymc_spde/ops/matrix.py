@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from scipy import sparse
 
 from pymc_spde.linalg import Pattern
-from pymc_spde.ops.base import on_rows
+from pymc_spde.ops.base import on_rows, pick
 from pymc_spde.ops.factored import LogDet, SelectedInverse, Solve
 from pymc_spde.ops.products import SparseDot, SparseProduct
 
@@ -54,7 +54,7 @@ class SparseMatrix:
     def T(self) -> SparseMatrix:
         """The transpose."""
         pattern, order = self.pattern.transposed
-        return SparseMatrix(pattern, self.values[order])
+        return SparseMatrix(pattern, pick(self.values, order))
 
     def on(self, pattern: Pattern) -> SparseMatrix:
         """Pad with explicit zeros, up to a larger pattern."""
@@ -62,7 +62,7 @@ class SparseMatrix:
             return self
         places = pattern.positions(self.pattern.rows, self.pattern.indices)
         zeros = pt.zeros(pattern.nnz, dtype="float64")
-        return SparseMatrix(pattern, pt.set_subtensor(zeros[places], self.values))
+        return SparseMatrix(pattern, pt.set_subtensor(pick(zeros, places), self.values))
 
     def __add__(self, other: SparseMatrix) -> SparseMatrix:
         pattern = self.pattern | other.pattern
@@ -79,7 +79,7 @@ class SparseMatrix:
             if diagonal.pattern.nnz == diagonal.n and diagonal.pattern is Pattern.identity(
                 diagonal.n
             ):
-                return SparseMatrix(matrix.pattern, matrix.values * diagonal.values[index])
+                return SparseMatrix(matrix.pattern, matrix.values * pick(diagonal.values, index))
         pattern = self.pattern @ other.pattern
         product = SparseProduct(self.pattern, other.pattern, pattern)
         return SparseMatrix(pattern, product(self.values, other.values))
@@ -88,7 +88,7 @@ class SparseMatrix:
         """Return S A S, where S is one number or a diagonal."""
         if scale.ndim == 0:
             return self * scale**2
-        return self * (scale[self.pattern.rows] * scale[self.pattern.indices])
+        return self * (pick(scale, self.pattern.rows) * pick(scale, self.pattern.indices))
 
     def kron(self, other: SparseMatrix) -> SparseMatrix:
         """Return the Kronecker product."""
@@ -100,7 +100,7 @@ class SparseMatrix:
             sparse.coo_array((np.arange(len(rows)), (rows, columns)), shape=shape)
         )
         products = (self.values[:, None] * other.values).ravel()
-        return SparseMatrix(pattern, products[order.astype(np.int64)])
+        return SparseMatrix(pattern, pick(products, order.astype(np.int64)))
 
     def dot(self, x: Any) -> Any:
         """Return Ax."""
@@ -117,4 +117,4 @@ class SparseMatrix:
     def inverse_diagonal(self) -> Any:
         """Return the diagonal of A⁻¹."""
         places = np.flatnonzero(self.pattern.rows == self.pattern.indices)
-        return SelectedInverse(self.pattern)(self.values)[places]
+        return pick(SelectedInverse(self.pattern)(self.values), places)

@@ -9,7 +9,7 @@ from pytensor.gradient import disconnected_type
 from pymc_spde.linalg import Pattern
 from pymc_spde.linalg.jit import kernel
 from pymc_spde.linalg.products import compiled_rows_dot, multiply, rows_dot, structure, writable
-from pymc_spde.ops.base import NumpyOp, as_double, doubles, on_rows
+from pymc_spde.ops.base import NumpyOp, as_double, doubles, on_rows, pick
 
 
 def _outer(a: np.ndarray, b: np.ndarray, start: Any, column: Any, width: Any) -> np.ndarray:
@@ -61,7 +61,7 @@ class SparseDot(_PatternOp):
     def backward(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
         (values, x, *_), (g,) = inputs, cotangents
         flipped, order = self.pattern.transposed
-        gradients = [SampledOuter(self.pattern)(g, x), SparseDot(flipped)(values[order], g)]
+        gradients = [SampledOuter(self.pattern)(g, x), SparseDot(flipped)(pick(values, order), g)]
         return gradients + [disconnected_type() for _ in range(3)]
 
 
@@ -109,8 +109,8 @@ class SparseProduct(NumpyOp):
         (a, b), (g,) = inputs, cotangents
         (left, left_order), (right, right_order) = self.left.transposed, self.right.transposed
         return [
-            SparseProduct(self.onto, right, self.left)(g, b[right_order]),
-            SparseProduct(left, self.onto, self.right)(a[left_order], g),
+            SparseProduct(self.onto, right, self.left)(g, pick(b, right_order)),
+            SparseProduct(left, self.onto, self.right)(pick(a, left_order), g),
         ]
 
 

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from scipy import sparse
 
 from pymc_spde.linalg.anchors import Anchors
+from pymc_spde.ops.base import pick
 from pymc_spde.ops.matrix import SparseMatrix, constant
 from pymc_spde.ops.products import constant_dot
 from pymc_spde.precision.base import Explicit
@@ -46,7 +47,7 @@ class Anchored(Explicit):
         """Give each node its part's value."""
         if len(self.anchors.nodes) == 1:
             return by_part[..., 0][..., None]
-        return by_part[..., self.anchors.parts]
+        return pick(by_part, self.anchors.parts)
 
     @cached_property
     def _gain(self) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import sparse
 
+from pymc_spde.ops.base import pick
 from pymc_spde.ops.matrix import SparseMatrix
 from pymc_spde.ops.products import constant_dot
 from pymc_spde.precision.base import Precision
@@ -33,7 +34,7 @@ def field_logp(precision: Precision, field: Any) -> Any:
     x = to_latent(precision, field)
     logp, violations = latent_logp(precision, x), []
     if (basis := precision.basis) is not None:
-        violations.append(pt.neq(field[..., np.flatnonzero(np.diff(basis.indptr) == 0)], 0))
+        violations.append(pt.neq(pick(field, np.flatnonzero(np.diff(basis.indptr) == 0)), 0))
         if (silent := _silent_moves(basis)).shape[1]:
             moves = SparseMatrix.from_scipy(silent)
             hidden = moves.T @ precision.matrix @ moves

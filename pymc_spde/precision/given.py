@@ -8,6 +8,7 @@ from pytensor.graph import Constant, Variable
 from scipy import sparse
 
 from pymc_spde.linalg import NotPositiveDefiniteError, Pattern, factorize
+from pymc_spde.ops.base import pick
 from pymc_spde.ops.graphs import is_constant
 from pymc_spde.ops.interpreter import evaluate
 from pymc_spde.ops.matrix import SparseMatrix, constant
@@ -28,7 +29,7 @@ class GivenFamily(Family):
     def precision(self, parameters: Parameters) -> Precision:
         """Build the precision."""
         values = parameters["Q"]
-        symmetric = (values + values[self.pattern.transposed[1]]) / 2
+        symmetric = (values + pick(values, self.pattern.transposed[1])) / 2
         return Explicit(SparseMatrix(self.pattern, symmetric))
 
     def conditions(self, parameters: Parameters) -> list[Condition]:
@@ -37,9 +38,9 @@ class GivenFamily(Family):
 
 
 def _asymmetric(pattern: Pattern, values: Any) -> Any:
-    scale = pt.sqrt(pt.abs(values[np.flatnonzero(pattern.rows == pattern.indices)]))
-    tolerance = 1e-8 * scale[pattern.rows] * scale[pattern.indices]
-    return pt.abs(values - values[pattern.transposed[1]]) > tolerance
+    scale = pt.sqrt(pt.abs(pick(values, np.flatnonzero(pattern.rows == pattern.indices))))
+    tolerance = 1e-8 * pick(scale, pattern.rows) * pick(scale, pattern.indices)
+    return pt.abs(values - pick(values, pattern.transposed[1])) > tolerance
 
 
 def read_precision(given: Any, name: str) -> tuple[GivenFamily, dict[str, Any]]:
@@ -106,7 +107,9 @@ def _from_entries(template: Any, values: Any, name: str) -> SparseMatrix:
     pattern = Pattern.of(entries)
     places = pattern.positions(entries.row, entries.col)
     values = pt.specify_shape(values, entries.nnz)
-    return SparseMatrix(pattern, pt.inc_subtensor(pt.zeros(pattern.nnz, "float64")[places], values))
+    return SparseMatrix(
+        pattern, pt.inc_subtensor(pick(pt.zeros(pattern.nnz, "float64"), places), values)
+    )
 
 
 def _from_graph(variable: Any, name: str) -> SparseMatrix:

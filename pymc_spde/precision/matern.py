@@ -13,6 +13,7 @@ from scipy import sparse
 
 from pymc_spde.fem.matrices import lumped_mass
 from pymc_spde.mesh import Mesh
+from pymc_spde.ops.base import pick
 from pymc_spde.ops.products import constant_dot
 from pymc_spde.precision.base import (
     Condition,
@@ -65,7 +66,9 @@ class MaternFamily(Family):
         mesh, nodes = self.mesh, self.discretisation.nodes
         range_, sigma = (parameters[name] for name in ("range", "sigma"))
         if len(nodes) < mesh.n_nodes:
-            range_, sigma = (value[nodes] if value.ndim else value for value in (range_, sigma))
+            range_, sigma = (
+                pick(value, nodes) if value.ndim else value for value in (range_, sigma)
+            )
         alpha = parameters["alpha"]
         fixed_nu = 1.0 if self.alpha is None else self.alpha - mesh._dim / 2
         if fixed_nu == 0:

@@ -14,6 +14,7 @@ from pymc_spde.linalg import Pattern
 from pymc_spde.linalg.anchors import Anchors
 from pymc_spde.linalg.logdet_table import LogDetTable
 from pymc_spde.mesh import Mesh
+from pymc_spde.ops.base import pick
 from pymc_spde.ops.graphs import is_constant
 from pymc_spde.ops.interpreter import evaluate
 from pymc_spde.ops.matrix import SparseMatrix, constant
@@ -85,7 +86,7 @@ class Discretisation:
         leak = constant(np.zeros(len(self.nodes)))
         if self.robin:
             leak = robin_rate * self.robin.lengths(tensor, parameters.get("fraction"))
-            values = pt.inc_subtensor(values[self.diagonal], kappa * leak)
+            values = pt.inc_subtensor(pick(values, self.diagonal), kappa * leak)
 
         logdet = None
         if kappa.ndim == 0 and not is_constant(kappa) and is_constant(stiffness[0] + leak[0]):

@@ -123,6 +123,21 @@ def test_the_whitened_model_is_a_normalised_gaussian_with_the_fields_covariance(
     np.testing.assert_allclose(found, dense_covariance(FAMILIES[name](THETA)), atol=1e-6)
 
 
+@pytest.mark.parametrize("name", FAMILIES)
+def test_no_long_array_indexes_a_tensor_because_pytensor_would_loop_over_it(name, monkeypatch):
+    lengths, subscript = [], pt.TensorVariable.__getitem__
+
+    def spy(tensor, key):
+        parts = key if isinstance(key, tuple) else [key]
+        lengths.extend(part.size for part in parts if isinstance(part, np.ndarray))
+        return subscript(tensor, key)
+
+    monkeypatch.setattr(pt.TensorVariable, "__getitem__", spy)
+    variable = FAMILIES[name](t := pt.dvector())
+    pt.grad(pm.logp(variable, variable.type()), t)
+    assert max(lengths) == 1, "only the anchor of the mesh's one part"
+
+
 def test_numba_compiles_a_field_with_every_kind_of_op():
     def make(t):
         options = {"normalize": True, "zero_integral": True, "boundary": "robin"}
