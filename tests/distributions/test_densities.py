@@ -139,13 +139,13 @@ def test_no_long_array_indexes_a_tensor_because_pytensor_would_loop_over_it(name
 
 
 def test_numba_compiles_a_field_with_every_kind_of_op():
-    def make(t):
-        options = {"normalize": True, "zero_integral": True, "boundary": "robin"}
-        return barrier(t, alpha=1 + t[0], over=spde.AR1(2, t[2]), **options)
-
-    t, x = pt.dvector(), pm.draw(make(THETA), random_seed=1, mode="FAST_COMPILE")
-    logp = pm.logp(make(t), x)
+    t, R = pt.dvector(), spde.Matern.precision(MESH, 0.6, 1.4)
+    field = matern(t, normalize=True, over=spde.AR1(2, t[2]))
+    logp = pm.logp(field, np.array([X, -X])) + pm.logp(spde.GMRF.dist((R, t[2] * R.data)), X)
     outputs = [logp, pt.grad(logp, t)]
+    kinds = {type(node.op).__name__ for node in pytensor.graph.traversal.toposort(outputs)}
+    assert kinds >= {"LogDet", "SelectedInverse", "Solve", "TabulatedLogDet"}
+    assert kinds >= {"SampledOuter", "SparseDot", "SparseProduct"}
     found = pm.compile([t], outputs, mode="NUMBA")(THETA)
     np.testing.assert_allclose(
         np.hstack(found), np.hstack(numpy_function([t], outputs)(THETA)), rtol=1e-5
