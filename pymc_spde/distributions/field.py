@@ -8,11 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import (
-    Continuous,
-    SymbolicRandomVariable,
-    _support_point,
-)
+from pymc.distributions.distribution import Continuous, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
@@ -21,6 +17,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_spde._compat import standard_normal
 from pymc_spde.distributions.coordinates import Coordinates, flatten, unflatten
+from pymc_spde.distributions.interpreted import InterpretedRV
 from pymc_spde.ops.graphs import is_constant
 from pymc_spde.ops.interpreter import evaluate
 from pymc_spde.precision.base import Family, Parameters
@@ -34,7 +31,7 @@ _DRAW_FAILED = CheckAndRaise(
 )
 
 
-class FieldRV(SymbolicRandomVariable):
+class FieldRV(InterpretedRV):
     """A Gaussian field. Its inputs are the generator, the size and the named parameters."""
 
     name = "field"

@@ -6,12 +6,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
-from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_spde._compat import draw_from
+from pymc_spde.distributions.interpreted import InterpretedRV
 from pymc_spde.ops.graphs import is_constant
 from pymc_spde.ops.interpreter import evaluate
 
@@ -33,7 +33,7 @@ def _valid(bound: Any, prob: Any) -> Any:
 _VALID = "the bound is positive, and 0 < prob < 1"
 
 
-class _ExponentialDistanceRV(SymbolicRandomVariable):
+class _ExponentialDistanceRV(InterpretedRV):
     """A parameter whose distance from the simplest model is exponentially distributed."""
 
     from_distance: Any

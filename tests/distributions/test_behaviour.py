@@ -9,12 +9,15 @@ import sys
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from oracles import assert_same_posterior, dense_matern, normal_logp, uneven_mesh
+from pytensor.link.c.basic import CLinker
 from scipy import optimize, stats
 
 import pymc_spde as spde
-from pymc_spde.ops.interpreter import evaluate, numpy_function
+from pymc_spde.distributions.field import FieldRV
+from pymc_spde.ops.interpreter import NUMPY_MODE, evaluate, numpy_function
 
 MESH, RNG = uneven_mesh(4), np.random.default_rng(0)
 XY, Y = RNG.random((15, 2)), RNG.normal(size=15)
@@ -116,6 +119,26 @@ def test_a_model_can_be_drawn_printed_copied_and_pickled(model):
     variable, x = spde.Matern.dist(MESH, 0.5, 1.0), RNG.normal(size=20)
     found = evaluate(pm.logp(pickle.loads(pickle.dumps(variable)), x))
     assert found == pytest.approx(normal_logp(x, dense_matern(MESH, 0.5, 1.0)))
+
+
+@pytest.mark.compiled
+def test_drawing_the_models_graph_compiles_nothing(model, monkeypatch):
+    monkeypatch.setattr(CLinker, "accept", lambda *_, **__: pytest.fail("C was compiled"))
+    assert "node (20)" in pm.model_to_graphviz(model).source
+
+
+def test_a_variable_that_is_not_inlined_draws_what_an_inlined_one_does():
+    variable = spde.Matern.dist(
+        MESH, spde.PCRange.dist(0.3, 0.5), spde.PCSigma.dist(1, 0.5), size=2
+    )
+    inlined, whole = (
+        pytensor.function([], variable, mode=mode)
+        for mode in (NUMPY_MODE, pytensor.compile.Mode("py", None))
+    )
+    assert any(isinstance(node.op, FieldRV) for node in whole.maker.fgraph.apply_nodes)
+    assert not any(isinstance(node.op, FieldRV) for node in inlined.maker.fgraph.apply_nodes)
+    np.testing.assert_allclose(whole(), inlined())
+    np.testing.assert_array_equal(whole(), whole())
 
 
 def test_an_initial_value_is_kept():
