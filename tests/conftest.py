@@ -33,5 +33,7 @@ def uncompiled(request):
     is_compiled = any(request.node.get_closest_marker(mark) for mark in ("compiled", "docs"))
     # Without a C compiler, PyTensor 2's default is plain Python, which is too slow for NUTS.
     compiled = pytensor.config.mode if pytensor.config.cxx else "NUMBA"
-    with pytensor.config.change_flags(mode=compiled if is_compiled else "FAST_COMPILE"):
+    flags = {"mode": compiled} if is_compiled else {"mode": "FAST_COMPILE", "cxx": ""}
+    # Recording where each variable was made takes a sixth of a small model's time.
+    with pytensor.config.change_flags(traceback__limit=0, **flags):
         yield

@@ -1,6 +1,8 @@
 """Dense and closed-form computations that share no code with the package."""
 
 import numpy as np
+import pymc as pm
+from pytensor.compile import Mode
 from scipy import special
 
 import pymc_spde as spde
@@ -39,6 +41,11 @@ def central_difference(function, x, step=1e-5):
 def uneven_mesh(n=6):
     """A small mesh without the symmetries that could hide a mistake."""
     return spde.Mesh.grid(np.linspace(0, 1, n) ** 1.3, np.linspace(0, 1, n + 1) ** 0.8)
+
+
+def quick_draw(variable, seed):
+    """Draw with no rewriting or compiling. FAST_COMPILE loops over the elements in Python."""
+    return pm.draw(variable, random_seed=seed, mode=Mode("py", None))
 
 
 def assert_same_posterior(first, second, names):

@@ -29,7 +29,8 @@ NUMPY_MODE = Mode(VMLinker(use_cloop=False, c_thunks=False), _STABLE)
 def simplified(outputs: Sequence[Any]) -> list[Any]:
     """Return the outputs with constants folded and PyTensor's stabilising rewrites applied."""
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
-    with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
+    # Recording a stack trace for each rewritten variable would be much of the cost.
+    with pytensor.config.change_flags(cxx="", traceback__limit=0), np.errstate(all="ignore"):
         NUMPY_MODE.optimizer.rewrite(graph)
     return list(graph.outputs)
 

@@ -37,6 +37,7 @@ def model():
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_nuts_finds_the_block_samplers_posterior(model, sampler):
     options = QUIET | {"chains": 2, "cores": 2 if sampler == "nutpie" else 1, "model": model}
     nuts = pm.sample(1000, tune=400, nuts_sampler=sampler, **options)
@@ -82,7 +83,9 @@ def test_predictive_draws_follow_new_points(model):
 
 
 def test_an_observed_field_gives_the_maximum_likelihood_estimate():
-    fields = RNG.multivariate_normal(np.zeros(20), np.linalg.inv(dense_matern(MESH, 0.5, 2)), 30)
+    fields = np.random.default_rng(1).multivariate_normal(
+        np.zeros(20), np.linalg.inv(dense_matern(MESH, 0.5, 2)), 30
+    )
     with pm.Model():
         rho, sigma = pm.HalfFlat("rho"), pm.HalfFlat("sigma")
         spde.Matern("u", MESH, rho, sigma, observed=fields)
@@ -116,7 +119,7 @@ def test_a_model_can_be_drawn_printed_copied_and_pickled(model):
         return numpy_function(model.value_vars, [model.logp()])(*point)[0]
 
     assert logp(cloudpickle.loads(cloudpickle.dumps(model))) == logp(model.copy()) == logp(model)
-    variable, x = spde.Matern.dist(MESH, 0.5, 1.0), RNG.normal(size=20)
+    variable, x = spde.Matern.dist(MESH, 0.5, 1.0), np.random.default_rng(1).normal(size=20)
     found = evaluate(pm.logp(pickle.loads(pickle.dumps(variable)), x))
     assert found == pytest.approx(normal_logp(x, dense_matern(MESH, 0.5, 1.0)))
 
@@ -142,7 +145,7 @@ def test_a_variable_that_is_not_inlined_draws_what_an_inlined_one_does():
 
 
 def test_an_initial_value_is_kept():
-    x = RNG.normal(size=(2, 20))
+    x = np.random.default_rng(1).normal(size=(2, 20))
     with pm.Model() as model:
         u = spde.Matern("u", MESH, 0.5, 1.0, alpha=1.5, over=spde.IID(2), initval=x)
     field = numpy_function(model.value_vars, model.replace_rvs_by_values([u]))
@@ -175,7 +178,7 @@ def test_pc_priors_are_frechet_and_exponential(prior, oracle):
 
 
 def test_project_is_the_projector_at_each_points_time():
-    fields, time = RNG.normal(size=(3, 20)), np.arange(15) % 3
+    fields, time = np.random.default_rng(1).normal(size=(3, 20)), np.arange(15) % 3
     expected = fields @ MESH.projector(XY).T
     np.testing.assert_allclose(evaluate(spde.project(MESH, fields, XY)), expected)
     np.testing.assert_allclose(evaluate(spde.project(MESH, fields, XY, time=2)), expected[2])

@@ -6,7 +6,14 @@ import pytensor
 import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
-from oracles import central_difference, dense_fem, dense_matern, normal_logp, uneven_mesh
+from oracles import (
+    central_difference,
+    dense_fem,
+    dense_matern,
+    normal_logp,
+    quick_draw,
+    uneven_mesh,
+)
 from scipy import linalg, sparse, stats
 
 import pymc_spde as spde
@@ -103,7 +110,7 @@ def test_logp_and_its_gradient_match_a_dense_gaussian(backend, name):
 def test_draws_have_the_dense_covariance(name):
     variable, count = FAMILIES[name](THETA), 20_000
     many = pm.distributions.shape_utils.change_dist_size(variable, count)
-    draws = pm.draw(many, random_seed=2, mode="FAST_COMPILE").reshape(count, -1)
+    draws = quick_draw(many, 2).reshape(count, -1)
     covariance = dense_covariance(variable)
     error = np.sqrt((np.outer(np.diag(covariance), np.diag(covariance)) + covariance**2) / count)
     assert np.all(np.abs(draws.T @ draws / count - covariance) <= 5 * error)
@@ -138,6 +145,7 @@ def test_no_long_array_indexes_a_tensor_because_pytensor_would_loop_over_it(name
     assert max(lengths) == 1, "only the anchor of the mesh's one part"
 
 
+@pytest.mark.slow
 def test_numba_compiles_a_field_with_every_kind_of_op():
     t, R = pt.dvector(), spde.Matern.precision(MESH, 0.6, 1.4)
     field = matern(t, normalize=True, over=spde.AR1(2, t[2]))

@@ -79,6 +79,7 @@ def test_sample_and_fit_match_quadrature_and_feed_predictions_and_plots(name):
 
 
 @pytest.mark.parametrize("nu", [0.7, 1.3, 2.0])
+@pytest.mark.slow
 def test_smoothness_is_recovered_from_an_exact_matern(nu):
     x, rng = np.linspace(0, 10, 201), np.random.default_rng(0)
     covariance = matern_correlation(np.abs(x[:, None] - x), 1.0, nu) + 0.02**2 * np.eye(len(x))

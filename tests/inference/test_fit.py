@@ -59,6 +59,7 @@ def test_a_gaussian_likelihood_needs_no_inner_iterations():
         assert spde.fit(10, random_seed=1, progressbar=False).posterior.attrs["factorisations"] == 2
 
 
+@pytest.mark.slow
 def test_the_mean_is_corrected_for_skew(small_counts, monkeypatch):
     options = {"model": small_counts, "random_seed": 1, "progressbar": False}
     exact = spde.sample(3000, chains=2, cores=1, **options).posterior

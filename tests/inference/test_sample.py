@@ -14,6 +14,7 @@ QUIET = {"progressbar": False, "compute_convergence_checks": False, "chains": 2,
 SHORT = QUIET | {"draws": 20, "tune": 20}
 
 
+@pytest.mark.slow
 def test_spdetoy_matches_the_exact_posterior(spdetoy):
     model, exact = spdetoy
     posterior = spde.sample(
@@ -25,6 +26,7 @@ def test_spdetoy_matches_the_exact_posterior(spdetoy):
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_a_non_gaussian_model_agrees_with_a_long_run_of_nuts(small_counts):
     ours = spde.sample(3000, model=small_counts, random_seed=1, **QUIET)
     nuts = pm.sample(
@@ -33,6 +35,7 @@ def test_a_non_gaussian_model_agrees_with_a_long_run_of_nuts(small_counts):
     assert_same_posterior(nuts, ours, ["rho", "sigma", "spread", "intercept", "z", "u"])
 
 
+@pytest.mark.slow
 def test_a_discrete_variable_under_pymcs_step_has_its_exact_posterior():
     mesh, rng = uneven_mesh(4), np.random.default_rng(0)
     xy = rng.random((12, 2))

@@ -50,7 +50,9 @@ def test_values_and_gradients_match_dense_algebra(backend, case):
     assert_matches_dense(numpy_function(*cost_and_gradients([case])), [case])
 
 
+@pytest.mark.compiled
 @pytest.mark.parametrize("mode", ["NUMBA", "CVM"])
+@pytest.mark.slow
 def test_compiled_ops_agree_and_survive_an_indefinite_matrix(mode):
     assert_matches_dense(pytensor.function(*cost_and_gradients(CASES), mode=mode), CASES)
     values = pt.dvector()

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import shapely
-from oracles import dense_fem, uneven_mesh
+from oracles import dense_fem, quick_draw, uneven_mesh
 from scipy import linalg, special
 
 import pymc_spde as spde
@@ -29,7 +29,7 @@ def spectrum(mesh, n_parts, range_, alpha):
 
 def draws(mesh, range_, **options):
     field = spde.Matern.dist(mesh, range_, 1.0, mass="lumped", size=4000, **options)
-    return pm.draw(field, random_seed=1, mode="FAST_COMPILE")
+    return quick_draw(field, 1)
 
 
 @pytest.mark.parametrize("name", MESHES)
