@@ -45,6 +45,7 @@ def test_nuts_finds_the_block_samplers_posterior(model, sampler):
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_nuts_chains_are_the_same_under_fork_and_spawn(model):
     options = QUIET | {"draws": 5, "tune": 5, "chains": 2, "cores": 2, "nuts_sampler": "pymc"}
     forked, spawned = (pm.sample(model=model, mp_ctx=m, **options) for m in ("fork", "spawn"))

@@ -73,6 +73,7 @@ def test_a_vector_of_the_wrong_length_is_an_error_not_a_crash():
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_the_interpreter_agrees_with_pytensor():
     x, k = pt.dvector(), pt.bvector()
     outputs = [
