@@ -49,8 +49,11 @@ def run_sampler(model: pm.Model, draws: int, thin: int, options: dict[str, Any])
 
     options = options | {"step": [*given, step], "compute_convergence_checks": False}
     cores = options["cores"] = options.get("cores") or free_cores()
+    is_alone = len(step.vars) == len(model.value_vars)
     if options.get("tune") is None:
-        options["tune"] = _TUNE if len(step.vars) == len(model.value_vars) else _TUNE_WITH_OTHERS
+        options["tune"] = _TUNE if is_alone else _TUNE_WITH_OTHERS
+    if is_alone:
+        step._work_ahead(options["tune"], draws)
     if not any(value.dtype.startswith("float") for value in set(free) - set(step.vars)):
         for name in (name for name in _NUTS_OPTIONS if options.pop(name, None) is not None):
             log.info(f"{name} has no effect, since no variable is left to NUTS.")

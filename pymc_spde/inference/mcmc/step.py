@@ -1,7 +1,9 @@
 """The block sampler as a PyMC step method."""
 
 import logging
-from collections.abc import Callable, Sequence
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,6 +28,11 @@ from pymc_spde.linalg.threads import one_thread
 # Under PyMC's logger, so that its handler and level apply.
 log = logging.getLogger("pymc.spde")
 
+# Each exchange with PyMC's main process interrupts a chain and empties its processor's caches. So a
+# chain works this long at a stretch, and then hands its points over one after another.
+_STRETCH_SECONDS = 0.1
+
+_Step = tuple[dict[str, np.ndarray], list[dict[str, float]]]
 _SHOWN = {"hyper_acceptance": "Hyper accept", "latent_acceptance": "Latent accept"}
 
 
@@ -106,9 +113,13 @@ class LatentGaussianStep(BlockedStep):
         # Before the chains fork, so that they share it.
         self._factor_size = sum(analyse(h.pattern).layout.size for h in self._hessians)
         self._guides: list[Guide] = []
-        self._chains: list[Chain] = []
         self._last: dict[str, np.ndarray] = {}
-        self.tune = True
+        self._stops: tuple[int, ...] = ()
+        self.reset_tuning()
+
+    def _work_ahead(self, tune: int, draws: int) -> None:
+        """Promise a run of this length, in which nothing else changes the point."""
+        self._stops = tune, tune + draws
 
     def _prepare(self, cores: int = 1) -> None:
         """Do the work that all chains share, unless it depends on other steps' variables."""
@@ -130,7 +141,9 @@ class LatentGaussianStep(BlockedStep):
 
     def reset_tuning(self) -> None:
         """Forget the last chain."""
-        self._chains, self.tune = [], True
+        self._chains: list[Chain] = []
+        self._ready: deque[_Step] = deque()
+        self._made, self.tune = 0, True
 
     def stop_tuning(self) -> None:
         """Fit the proposals one last time, and freeze them."""
@@ -138,17 +151,27 @@ class LatentGaussianStep(BlockedStep):
             chain.refit()
         self.tune = False
 
-    def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Any]]:
+    def step(self, point: dict[str, np.ndarray]) -> _Step:
         """Return the next point and its statistics."""
+        if self._ready:
+            return self._ready.popleft()
         with one_thread(), np.errstate(all="ignore"):
             if not self._move_to(point):
                 return point, [{**dict.fromkeys(self.stats_dtypes[0], 0), "log_density": np.nan}]
-            count, chains = 1 if self.tune else self._thin, self._chains
-            rates = [chain.advance(self.tune) for _ in range(count) for chain in chains]
-            states = [chain.state for chain in chains]
-            positions = [(state.conditional.theta, state.x) for state in states]
-            self._last = self._points.write(positions, states[0].conditional.others, self.rng)
-        hyper_rate, latent_rate, failed = np.mean(rates, axis=0)
+            stop = min((stop for stop in self._stops if stop > self._made), default=0)
+            deadline, first = time.monotonic() + _STRETCH_SECONDS, self._advance(point)
+            while self._made < stop and time.monotonic() < deadline:
+                self._ready.append(self._advance(point))
+        return first
+
+    def _advance(self, names: Iterable[str]) -> _Step:
+        count, chains = 1 if self.tune else self._thin, self._chains
+        rates = [chain.advance(self.tune) for _ in range(count) for chain in chains]
+        states = [chain.state for chain in chains]
+        positions = [(state.conditional.theta, state.x) for state in states]
+        self._last = self._points.write(positions, states[0].conditional.others, self.rng)
+        self._made += 1
+        hyper_rate, latent_rate, failed = (sum(r) / len(rates) for r in zip(*rates, strict=True))
         statistics = {
             "hyper_acceptance": hyper_rate,
             "latent_acceptance": latent_rate,
@@ -156,7 +179,7 @@ class LatentGaussianStep(BlockedStep):
             "latent_steps": max(chain.latent_move.last_steps for chain in chains),
             "log_density": sum(state.logp for state in states),
         }
-        return {name: self._last[name].copy() for name in point}, [statistics]
+        return {name: self._last[name].copy() for name in names}, [statistics]
 
     def _move_to(self, point: dict[str, np.ndarray]) -> bool:
         """Start a chain for each part, or take up a changed point. Tell whether they can move."""
