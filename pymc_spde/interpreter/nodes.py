@@ -6,6 +6,8 @@ none that is quick, such as a loop, is compiled by itself.
 
 import functools
 import importlib
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -48,6 +50,9 @@ _VECTORISED: dict[str, NodeFunction] = {
     "Sigmoid": _sigmoid,
     "Softplus": _softplus,
 }
+# These give Python's floats the same results as NumPy's, even infinite ones.
+_ARITHMETIC = {"Add": operator.add, "Sub": operator.sub, "Mul": operator.mul}
+_COMPARISONS = ("EQ", "NEQ", "LT", "LE", "GT", "GE")
 
 
 def _ufunc(node: Apply) -> NodeFunction | None:
@@ -63,15 +68,25 @@ def _ufunc(node: Apply) -> NodeFunction | None:
     return lambda *inputs: functools.reduce(binary, inputs)
 
 
+def _on_numbers(operation: Callable[[float, float], float]) -> NodeFunction:
+    """Python's arithmetic on floats takes a tenth of the time of NumPy's on arrays of one."""
+    return lambda *inputs: np.array(functools.reduce(operation, map(float, inputs)))
+
+
 def _elementwise(node: Apply) -> NodeFunction:
     function = _ufunc(node)
     if function is None:
         is_small = all(node.outputs[0].type.broadcastable)
         return _performed(node) if is_small else _Compiled(node)
-    dtype = np.dtype(node.outputs[0].dtype)
-    if node.outputs[0].ndim and all(variable.dtype == dtype for variable in node.inputs):
-        return function
-    if dtype.kind == "f" and type(node.op.scalar_op).__name__ != "Switch":
+    dtype, name = np.dtype(node.outputs[0].dtype), type(node.op.scalar_op).__name__
+    operands = node.inputs[1:] if name == "Switch" else node.inputs
+    if name in _COMPARISONS or all(variable.dtype == dtype for variable in operands):
+        if node.outputs[0].ndim or name == "Switch":
+            return function
+        if dtype == np.float64 and name in _ARITHMETIC:
+            return _on_numbers(_ARITHMETIC[name])
+        return lambda *inputs: np.asarray(function(*inputs), dtype)
+    if dtype.kind == "f" and name != "Switch":
         # NumPy would take the logarithm of a small integer in half precision.
         return lambda *inputs: np.asarray(function(*[np.asarray(x, dtype) for x in inputs]), dtype)
     return lambda *inputs: np.asarray(function(*inputs), dtype)

@@ -1,5 +1,6 @@
 """Run a graph as a flat list of NumPy calls: many times (``Program``) or once (``evaluate``)."""
 
+import operator
 from collections.abc import Callable, MutableMapping, Sequence
 
 import numpy as np
@@ -27,6 +28,13 @@ def node_function(node: Apply) -> NodeFunction:
     return inner if len(node.outputs) > 1 else lambda *values: inner(*values)[0]
 
 
+def _getter(places: list[int]) -> Callable[[list[Value]], Sequence[Value]]:
+    """Return the quickest function that picks from a list."""
+    if len(places) > 1:
+        return operator.itemgetter(*places)
+    return operator.itemgetter(slice(places[0], places[0] + 1) if places else slice(0))
+
+
 class Program:
     """A graph as a flat list of NumPy calls. Shared variables keep the values they have now."""
 
@@ -51,20 +59,20 @@ class Program:
             sources = [slot(variable) for variable in node.inputs]
             spent += [slots[v] for v in dict.fromkeys(node.inputs) if last_use.get(v) is node]
             targets = [slot(variable, computed=True) for variable in node.outputs]
-            self._steps.append((node_function(node), sources, targets))
+            target = targets[0] if len(targets) == 1 else targets
+            self._steps.append((node_function(node), _getter(sources), target))
         self._outputs = [slot(variable) for variable in outputs]
 
     def __call__(self, *inputs: Value) -> list[Value]:
         """Evaluate. The results may share memory with inputs and constants: do not write."""
         values = [*inputs, *self._initial]
         with np.errstate(all="ignore"):
-            for function, sources, targets in self._steps:
-                result = function(*[values[i] for i in sources])
-                if len(targets) == 1:
-                    values[targets[0]] = result
+            for function, sources, target in self._steps:
+                if isinstance(target, int):
+                    values[target] = function(*sources(values))
                 else:
-                    for target, part in zip(targets, result, strict=True):
-                        values[target] = part
+                    for place, part in zip(target, function(*sources(values)), strict=True):
+                        values[place] = part
         return [values[i] for i in self._outputs]
 
 

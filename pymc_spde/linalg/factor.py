@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_spde.linalg import triangular
+from pymc_spde.linalg.blas import GEMM
 from pymc_spde.linalg.layout import Layout
 from pymc_spde.linalg.pattern import Pattern
 from pymc_spde.linalg.selected_inverse import selected_inverse
 from pymc_spde.linalg.threads import one_thread
 
 # From this many right-hand sides on, matrix products beat one solve after another.
-_MANY, _MANY_IF_LARGE, _LARGE = 32, 8, 2_000_000
+_MANY = 6
 
 
 class NotPositiveDefiniteError(ValueError):
@@ -46,10 +47,12 @@ class Factor:
         """Return R⁻ᵀz, which turns white noise into a draw from N(0, A⁻¹)."""
         z = self._checked(z)
         vectors = z.reshape(-1, z.shape[-1])
-        if len(vectors) >= (_MANY_IF_LARGE if self.layout.size > _LARGE else _MANY):
-            columns = np.array(vectors.T, order="C")
+        if len(vectors) >= _MANY:
+            layout, columns = self.layout, np.array(vectors.T, order="C")
+            tallest = np.max(layout.row_end - layout.row_start, initial=0)
+            room = np.empty(layout.largest_panel), np.empty((tallest, len(vectors)))
             with one_thread():
-                triangular.backward_many(*self.layout.panels, self.values, columns)
+                triangular.backward_many(*layout.panels, self.values, columns, *room, GEMM)
             solved = columns.T
         else:
             solved, work = np.array(vectors, order="C"), np.empty(z.shape[-1])

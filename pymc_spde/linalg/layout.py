@@ -80,23 +80,31 @@ class Layout:
         """The arrays that every kernel takes first."""
         return self.first, self.row_start, self.row_end, self.rows, self.diagonal
 
-    @property
+    @cached_property
+    def largest_panel(self) -> int:
+        """The most entries in the rectangle of any panel."""
+        return int(np.max(np.diff(self.first) * (self.row_end - self.row_start), initial=0))
+
+    @cached_property
     def flops(self) -> float:
         """Roughly the arithmetic of one factorisation."""
         width, height = np.diff(self.first), self.row_end - self.row_start
         return float(np.sum(width * (height - width / 2.0) ** 2))
 
-    def lower(self, values: np.ndarray) -> sparse.csc_array:
-        """Return L as a SciPy matrix."""
+    def columns(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return L in compressed-column form: the bounds, the rows, and the values' places."""
         n, panel = len(self.order), np.repeat(np.arange(len(self.row_end)), np.diff(self.first))
         top = self.row_start[panel] + np.arange(n) - self.first[panel]
         counts = self.row_end[panel] - top
         bounds = np.append(0, np.cumsum(counts))
         depth = np.arange(bounds[-1]) - np.repeat(bounds[:-1], counts)
-        entries = values[np.repeat(self.diagonal, counts) + depth]
-        return sparse.csc_array(
-            (entries, self.rows[np.repeat(top, counts) + depth], bounds), (n, n)
-        )
+        rows = self.rows[np.repeat(top, counts) + depth]
+        return bounds, rows, np.repeat(self.diagonal, counts) + depth
+
+    def lower(self, values: np.ndarray) -> sparse.csc_array:
+        """Return L as a SciPy matrix."""
+        bounds, rows, places = self.columns()
+        return sparse.csc_array((values[places], rows, bounds), (len(self.order),) * 2)
 
     def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Find where entries of the unpermuted matrix, or their mirror images, are stored."""

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from pymc_spde.linalg.blas import GEMM, PLAIN, TRANSPOSED, add_product
 from pymc_spde.linalg.jit import kernel
 from pymc_spde.linalg.layout import Layout
 from pymc_spde.linalg.threads import one_thread
@@ -29,9 +30,11 @@ def selected_inverse(layout: Layout, values: np.ndarray, threads: int = 1) -> np
     panel_of, result = np.repeat(np.arange(len(widths)), widths), np.empty(layout.size)
 
     def fill(panels: np.ndarray) -> None:
-        work = np.empty(below[panels].max(initial=0) ** 2)
+        deepest = below[panels].max(initial=0)
+        work, known = np.empty(2 * layout.largest_panel), np.empty(deepest**2)
+        room = work, known, np.empty(deepest, np.uint64)
         with one_thread():
-            _fill(*layout.panels, values, panel_of, panels, result, work)
+            _fill(*layout.panels, values, panel_of, panels, result, *room, GEMM)
 
     if threads == 1 or layout.flops < _WORTH_THREADS:
         fill(np.arange(len(widths)))
@@ -84,49 +87,52 @@ def _fill(
     panels: np.ndarray,
     result: np.ndarray,
     work: np.ndarray,
+    known: np.ndarray,
+    depth: np.ndarray,
+    gemm: int,
 ) -> None:
     """Fill the given panels of ``result``, whose ancestors are done or among them.
 
     With S a panel's columns, R the rows below them and Y = L_RS L_SS⁻¹, the inverse Σ has
     Σ_RS = −Σ_RR Y and Σ_SS = L_SS⁻ᵀ L_SS⁻¹ − Yᵀ Σ_RS.
     """
-    depth = np.empty(len(diagonal), np.uint64)
     for place in range(len(panels) - 1, -1, -1):
         s = panels[place]
         width, height = first[s + 1] - first[s], row_end[s] - row_start[s]
-        count = height - width
-        inverse, below = unpack_panel(values, diagonal[first[s] : first[s + 1]], height)
-        corner = np.dot(inverse.T, inverse)
+        count, lower = height - width, row_start[s] + width
+        unpack_panel(values, diagonal, first[s], width, height, work)
+        # The places in ``work`` of L_RSᵀ and later Σ_SR, of Σ_SS, and of Yᵀ.
+        side, corner, y = width * width, width * height, width * (height + width)
+        inverse, flipped = (work, 0, width, PLAIN), (work, 0, width, TRANSPOSED)
+        add_product(gemm, flipped, inverse, (work, corner, width, width, width, 1.0, 0.0))
+        panel, n = -1, np.uint64(count)
+        for a in range(count):
+            own = rows[lower + a]
+            if panel_of[own] != panel:
+                panel = panel_of[own]
+                cursor = row_start[panel]
+                for b in range(a, count):
+                    while rows[np.uint64(cursor)] != rows[np.uint64(lower + b)]:
+                        cursor += 1
+                    depth[np.uint64(b)] = cursor - row_start[panel]
+            column, row = np.uint64(diagonal[own] - (own - first[panel])), np.uint64(a * count)
+            for c in range(np.uint64(a), n):
+                known[row + c] = result[column + depth[c]]
+            if (a + 1) % _STRIP == 0 or a + 1 == count:
+                top, past = np.uint64(a - a % _STRIP), np.uint64(a + 1)
+                for c in range(top, n):
+                    for k in range(top, past if past < c else c):
+                        known[c * n + k] = known[k * n + c]
         if count:
-            lower = rows[row_start[s] + width : row_end[s]]
-            known = work[: count * count].reshape((count, count))
-            panel = -1
-            for a in range(count):
-                if panel_of[lower[a]] != panel:
-                    panel = panel_of[lower[a]]
-                    cursor = row_start[panel]
-                    for b in range(a, count):
-                        while rows[cursor] != lower[b]:
-                            cursor += 1
-                        depth[b] = cursor - row_start[panel]
-                column = np.uint64(diagonal[lower[a]] - (lower[a] - first[panel]))
-                for c in range(np.uint64(a), np.uint64(count)):
-                    known[a, c] = result[column + depth[c]]
-                if (a + 1) % _STRIP == 0 or a + 1 == count:
-                    top = a - a % _STRIP
-                    for b in range(top, count):
-                        for k in range(top, min(a + 1, b)):
-                            known[b, k] = known[k, b]
-            weights = np.dot(inverse.T, below)
-            np.dot(weights, known, below)
-            update = np.dot(below, weights.T)
-            for j in range(width):
-                for i in range(j, width):
-                    corner[j, i] += update[j, i]
+            block, weights = (work, side, count, PLAIN), (work, y, count, PLAIN)
+            add_product(gemm, flipped, block, (work, y, width, count, width, 1.0, 0.0))
+            square, turned = (known, 0, count, PLAIN), (work, y, count, TRANSPOSED)
+            add_product(gemm, weights, square, (work, side, width, count, count, -1.0, 0.0))
+            add_product(gemm, block, turned, (work, corner, width, width, count, -1.0, 1.0))
         for j in range(width):
-            target = result[diagonal[first[s] + j] :]
-            for i in range(width - j):
-                target[i] = corner[j, j + i]
-            tail, source = target[width - j :], below[j]
-            for i in range(count):
-                tail[i] = -source[i]
+            target, source = np.uint64(diagonal[first[s] + j]), np.uint64(corner + j * width + j)
+            for i in range(np.uint64(width - j)):
+                result[target + i] = work[source + i]
+            target, source = target + np.uint64(width - j), np.uint64(side + j * count)
+            for i in range(n):
+                result[target + i] = work[source + i]

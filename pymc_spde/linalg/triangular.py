@@ -6,6 +6,7 @@ factor. These read an immutable copy, so any number of threads can share one.
 
 import numpy as np
 
+from pymc_spde.linalg.blas import PLAIN, TRANSPOSED, add_product
 from pymc_spde.linalg.jit import kernel
 
 
@@ -62,24 +63,23 @@ def backward(
 
 @kernel
 def unpack_panel(
-    values: np.ndarray, diagonal: np.ndarray, height: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the inverse of a panel's triangle, and the transpose of the block below it."""
-    width = len(diagonal)
-    inverse, below = np.zeros((width, width)), np.empty((width, height - width))
-    for j in range(width):
-        column, row, target = values[diagonal[j] :], inverse[j], below[j]
-        row[j] = 1.0
-        for k in range(j + 1):
-            row[k] /= column[0]
-        for i in range(j + 1, width):
-            later, scale = inverse[i], column[i - j]
-            for k in range(j + 1):
-                later[k] -= scale * row[k]
-        tail = column[width - j :]
-        for i in range(height - width):
-            target[i] = tail[i]
-    return inverse, below
+    values: np.ndarray, diagonal: np.ndarray, lead: int, width: int, height: int, work: np.ndarray
+) -> None:
+    """Start ``work`` with the inverse of a panel's triangle, then the transposed block below it."""
+    w, count = np.uint64(width), np.uint64(height - width)
+    for i in range(w * w):
+        work[i] = 0.0
+    for j in range(w):
+        column, row, past = np.uint64(diagonal[lead + np.int64(j)]) - j, j * w, j + np.uint64(1)
+        work[row + j], pivot = 1.0, 1.0 / values[column + j]
+        for k in range(past):
+            work[row + k] *= pivot
+        for i in range(past, w):
+            scale = values[column + i]
+            for k in range(past):
+                work[i * w + k] -= scale * work[row + k]
+        for i in range(count):
+            work[w * w + j * count + i] = values[column + w + i]
 
 
 @kernel
@@ -91,22 +91,22 @@ def backward_many(
     diagonal: np.ndarray,
     values: np.ndarray,
     x: np.ndarray,
+    panel: np.ndarray,
+    known: np.ndarray,
+    gemm: int,
 ) -> None:
-    """Overwrite the matrix x with L⁻ᵀx, on BLAS."""
-    count = x.shape[1]
+    """Overwrite the matrix x with L⁻ᵀx, on BLAS. ``panel`` and ``known`` are room to work in."""
+    size = x.shape[1]
     for s in range(len(row_start) - 1, -1, -1):
         width, height = first[s + 1] - first[s], row_end[s] - row_start[s]
-        inverse, below = unpack_panel(values, diagonal[first[s] : first[s + 1]], height)
-        own = x[first[s] : first[s + 1]]
-        remainder = np.zeros((width, count))
+        unpack_panel(values, diagonal, first[s], width, height, panel)
+        for i in range(np.uint64(height)):
+            source = np.uint64(rows[row_start[s] + np.int64(i)])
+            for k in range(np.uint64(size)):
+                known[i, k] = x[source, k]
         if height > width:
-            known = np.empty((height - width, count))
-            for i in range(height - width):
-                source, target = x[rows[row_start[s] + width + i]], known[i]
-                for k in range(count):
-                    target[k] = source[k]
-            np.dot(below, known, remainder)
-        for j in range(width):
-            for k in range(count):
-                remainder[j, k] = own[j, k] - remainder[j, k]
-        np.dot(inverse.T, remainder, own)
+            count = height - width
+            below, later = (panel, width * width, count, PLAIN), (known, width * size, size, PLAIN)
+            add_product(gemm, below, later, (known, 0, width, size, count, -1.0, 1.0))
+        inverse, remainder = (panel, 0, width, TRANSPOSED), (known, 0, size, PLAIN)
+        add_product(gemm, inverse, remainder, (x, first[s] * size, width, size, width, 1.0, 0.0))

@@ -47,7 +47,7 @@ def test_an_interpolated_factor_gives_the_dense_covariance_within_its_reach(back
     draws, Q = factors(theta).color(np.eye(MESH.n_nodes)), dense_matern(MESH, *np.exp(theta))
     np.testing.assert_allclose(draws @ Q @ draws.T, np.eye(MESH.n_nodes), atol=0.01)
     assert factors(theta).logdet == pytest.approx(np.linalg.slogdet(Q)[1], abs=0.05)
-    assert factors(centre + root @ [4.0, 0.0]) is None
+    assert factors(centre + root @ [5.0, 0.0]) is None
 
 
 def test_factors_that_no_polynomial_follows_are_not_interpolated():
@@ -72,7 +72,9 @@ def test_a_chain_is_exact_with_a_wrong_factor_that_ends_in_the_bulk():
     rng = np.random.default_rng(1)
     pilot = pilot_of(model).with_factors(rng)
     # The determinant jumps by 5 at the edge, so an uncorrected chain would be far off.
-    wrong = replace(pilot.factors, unit_columns=1.05 * pilot.factors.unit_columns, reach=0.7)
+    logs = pilot.factors.of_log_diagonal.copy()
+    logs[0] += 0.05
+    wrong = replace(pilot.factors, of_log_diagonal=logs, reach=0.7)
     chain, thetas = Chain(Guide(replace(pilot, factors=wrong)), rng), []
     for _ in range(3000):
         chain.advance(is_tuning=False)

@@ -8,6 +8,7 @@ Where sweeps are dear, the first steps are Newton's, with the curvature from ``i
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -68,7 +69,11 @@ class Peak:
 
     def distance(self, theta: np.ndarray) -> float:
         """Count the standard deviations from the mode."""
-        return float(np.linalg.norm(np.linalg.solve(self.root, theta - self.theta)))
+        return math.hypot(*self._whitener.dot(theta - self.theta))
+
+    @functools.cached_property
+    def _whitener(self) -> np.ndarray:
+        return np.linalg.inv(self.root)
 
 
 def climb(

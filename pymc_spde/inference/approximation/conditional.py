@@ -10,8 +10,9 @@ from pymc_spde.inference.approximation.gaussian import Gaussian
 from pymc_spde.inference.approximation.hessian import Hessian
 from pymc_spde.inference.structure.groups import Kind
 from pymc_spde.inference.structure.programs import Arrays
-from pymc_spde.linalg import Factor, NotPositiveDefiniteError
+from pymc_spde.linalg import NotPositiveDefiniteError
 from pymc_spde.linalg.products import dot
+from pymc_spde.linalg.pruned import PrunedFactor
 
 _EMPTY = np.empty(0)
 
@@ -98,7 +99,7 @@ class Conditional:
         full = local.full
         return full.slope + self.hessian.times(local.lift, full.weights, full.eta - eta)
 
-    def approximate(self, expansion: Expansion, factor: Factor | None = None) -> Local:
+    def approximate(self, expansion: Expansion, factor: PrunedFactor | None = None) -> Local:
         """Return the Gaussian that the prior and the quadratics make.
 
         A given factor takes the place of H's. Raises NotPositiveDefiniteError if there is none.

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pymc_spde.linalg import Factor, NotPositiveDefiniteError
 from pymc_spde.linalg.products import compiled_sampled_outer, dot, structure, writable
+from pymc_spde.linalg.pruned import PrunedFactor
 
 
 class Gaussian:
@@ -26,7 +27,7 @@ class Gaussian:
 
     def __init__(
         self,
-        factor: Factor,
+        factor: Factor | PrunedFactor,
         values: np.ndarray | None,
         wide: tuple[np.ndarray, np.ndarray] | None,
         constraints: sparse.csr_array | None,
@@ -46,7 +47,7 @@ class Gaussian:
             if constraints is not None:
                 normals = self._shrink(self.factor.half_solve(constraints.toarray()))
                 root = np.linalg.cholesky(normals @ normals.T)
-                self._forbidden = np.linalg.solve(root, normals)
+                self._forbidden = np.linalg.inv(root).dot(normals)
                 logdet, rank = logdet + 2 * np.log(np.diag(root)).sum(), rank - len(root)
         except np.linalg.LinAlgError as error:
             raise NotPositiveDefiniteError(str(error)) from None
@@ -56,19 +57,21 @@ class Gaussian:
         if self._shrunk is None:
             return z
         axes, loss = self._shrunk
-        return z - ((z @ axes.T) * loss) @ axes
+        return z - (z.dot(axes.T) * loss).dot(axes)
 
     def free(self, z: np.ndarray) -> np.ndarray:
         """Remove the directions of z that ``color`` ignores."""
-        return z if self._forbidden is None else z - (z @ self._forbidden.T) @ self._forbidden
+        # With a single row, the method is several times as quick as the operator.
+        return z if self._forbidden is None else z - z.dot(self._forbidden.T).dot(self._forbidden)
 
     def color(self, z: np.ndarray) -> np.ndarray:
         """Turn white noise into a departure from the mean."""
         return self.factor.color(self._shrink(self.free(z)))
 
-    def pull_back(self, gradient: np.ndarray) -> np.ndarray:
-        """Turn a gradient in x into one in z: the transpose of ``color``."""
-        return self.free(self._shrink(self.factor.half_solve(gradient)))
+    def pull_back(self, gradient: np.ndarray, plus: np.ndarray | None = None) -> np.ndarray:
+        """Turn a gradient in x into one in z: the transpose of ``color``. Add another in z."""
+        found = self._shrink(self.factor.half_solve(gradient))
+        return self.free(found if plus is None else found + plus)
 
     def whiten(self, x: np.ndarray) -> np.ndarray:
         """Find the free part of the z that gives x."""
@@ -82,6 +85,7 @@ class Gaussian:
 
     def covariance(self, threads: int = 1) -> np.ndarray:
         """Return the covariance on the pattern of H's sparse part."""
+        assert isinstance(self.factor, Factor)
         values, losses = self.factor.selected_inverse(threads), []
         if self._shrunk is not None:
             losses.append((self._shrunk[0], 1 - (1 - self._shrunk[1][:, None]) ** 2))

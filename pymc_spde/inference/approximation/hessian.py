@@ -12,6 +12,7 @@ from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.linear_map import WIDE
 from pymc_spde.linalg import Factor, Pattern, analyse, factorize
 from pymc_spde.linalg.products import dot, multiply, multiply_transposed
+from pymc_spde.linalg.pruned import PrunedFactor
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,7 @@ class Hessian:
         A: np.ndarray,
         AT: np.ndarray,
         weights: np.ndarray,
-        factor: Factor | None = None,
+        factor: Factor | PrunedFactor | None = None,
     ) -> Gaussian:
         """Factorise H, for the values of Q, A, Aᵀ and W, unless a factor is given."""
         values = wide = None

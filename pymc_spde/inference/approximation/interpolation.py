@@ -1,8 +1,9 @@
 """The Cholesky factor at any θ near the mode, by regression on a few factors.
 
 A chain is exact with any invertible map from z to x, so its L need only be close to the factor of
-H. With much data θ varies little, and a low polynomial in θ follows each entry of L closely. That
-costs a fraction of a factorisation. It is used only as far out as trials show it to be as good.
+H. With much data θ varies little, and a low polynomial in θ follows each entry of L closely. Most
+entries can even be dropped. That costs a fraction of a factorisation, and makes solves quicker. It
+is used only as far out as trials show it to be as good.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,8 +19,8 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from pymc_spde.linalg import Factor, NotPositiveDefiniteError
-from pymc_spde.linalg.jit import kernel
+from pymc_spde.linalg import Factor, NotPositiveDefiniteError, Pattern
+from pymc_spde.linalg.pruned import PrunedFactor, Pruning
 
 # With more terms than this, the polynomial would cost as much as a factorisation.
 _MAX_TERMS, _DEGREES = 36, (1, 2, 3)
@@ -30,10 +31,13 @@ _LEAST_ENTRIES = 10_000
 # Factors are computed at so many values for each term, spread somewhat wider than the marginal.
 _VALUES_PER_TERM, _WIDENING = 1.5, 1.3
 # Trials go out to this many standard deviations beyond the typical distance from the mode.
-# A reach of half that margin holds nine draws in ten, and no higher degree is tried.
-_TRIALS, _MARGIN, _FAR_ENOUGH = 10, 2.0, 1.0
+# A reach of one beyond it holds nine draws in ten, and no higher degree is tried.
+_TRIALS, _MARGIN, _FAR_ENOUGH = 12, 3.5, 1.0
 # An error of this size in a draw's log-density costs about a tenth of the acceptances.
 _HARMLESS = 0.2
+# Pruning may cause this much of it at the mode. Dropped entries can add up, so smaller losses are
+# tried in turn. The nodes' scales, by which entries are judged, come from a few draws.
+_PRUNING_ERROR, _LOSSES, _SD_DRAWS = 0.05, (0.02, 0.004, 0.0), 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,15 +57,13 @@ class _Polynomial:
     def standardised(self, theta: np.ndarray) -> np.ndarray:
         return (theta - self.centre) @ self.whitener.T
 
-    def terms(self, theta: np.ndarray) -> np.ndarray:
-        return np.prod(self.standardised(theta)[..., None, :] ** self.powers, axis=-1)
+    def terms(self, white: np.ndarray) -> np.ndarray:
+        return np.multiply.reduce(white[..., None, :] ** self.powers, axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
 class InterpolatedFactor:
-    """Each column of L, as its diagonal entry times a column with a unit diagonal.
-
-    The regression is on departures from the factor at the mode, for which single precision does.
+    """The coefficients of a pruned factor's ratios, and of the logarithm of its diagonal.
 
     Attributes
     ----------
@@ -70,37 +72,20 @@ class InterpolatedFactor:
     """
 
     polynomial: _Polynomial
-    at_mode: Factor
-    unit_columns: np.ndarray
-    of_columns: np.ndarray
+    pattern: Pattern
+    pruning: Pruning
+    of_ratios: np.ndarray
     of_log_diagonal: np.ndarray
     reach: float = np.inf
 
-    def __call__(self, theta: np.ndarray) -> Factor | None:
+    def __call__(self, theta: np.ndarray) -> PrunedFactor | None:
         """Return the factor, or None if θ is out of reach."""
-        if not np.linalg.norm(self.polynomial.standardised(theta)) <= self.reach:
+        white = self.polynomial.standardised(theta)
+        if not white @ white <= self.reach**2:
             return None
-        terms = self.polynomial.terms(theta)
-        values = _scaled_sum(
-            self.unit_columns,
-            terms.astype(np.float32) @ self.of_columns,
-            np.exp(terms @ self.of_log_diagonal),
-            self.at_mode.layout.diagonal,
-        )
-        return replace(self.at_mode, values=values)
-
-
-@kernel
-def _scaled_sum(
-    base: np.ndarray, departure: np.ndarray, scales: np.ndarray, starts: np.ndarray
-) -> np.ndarray:
-    """Add the two, and scale each column, in one pass over the memory."""
-    values = np.empty(len(base))
-    for j in range(len(starts)):
-        end = starts[j + 1] if j + 1 < len(starts) else len(base)
-        for i in range(np.uint64(starts[j]), np.uint64(end)):
-            values[i] = (base[i] + departure[i]) * scales[j]
-    return values
+        terms = self.polynomial.terms(white)
+        ratios, logs = terms.astype(np.float32) @ self.of_ratios, terms @ self.of_log_diagonal
+        return PrunedFactor(self.pattern, self.pruning, ratios, np.exp(-logs), 2 * logs.sum())
 
 
 def interpolate(
@@ -111,18 +96,20 @@ def interpolate(
 ) -> InterpolatedFactor | None:
     """Follow ``factor_at`` around a mode, given a root of θ's covariance. None if it won't pay."""
     size, best = len(centre), None
+    degrees = [d for d in _DEGREES if 1 < math.comb(size + d, d) <= _MAX_TERMS]
     with contextlib.suppress(NotPositiveDefiniteError):
-        at_mode = factor_at(centre)
-        entries = at_mode.layout.size
-        allowed = min(_MAX_TERMS, _MAX_BYTES / (4 * entries)) * (entries >= _LEAST_ENTRIES)
-        degrees = [d for d in _DEGREES if 1 < math.comb(size + d, d) <= allowed]
+        if not degrees or (pruning := _pruning(at_mode := factor_at(centre), rng)) is None:
+            return None
+        room = _MAX_BYTES / (4 * max(len(pruning.places), 1))
+        degrees = [d for d in degrees if math.comb(size + d, d) <= room]
         # A straight line is tried only if nothing better can be afforded.
         for degree in degrees[1:] or degrees:
             polynomial = _Polynomial.of(centre, root, degree)
             count = math.ceil(_VALUES_PER_TERM * len(polynomial.powers))
             points = _WIDENING * special.ndtri(qmc.LatinHypercube(size, rng=rng).random(count))
-            fitted = _regression(factor_at, at_mode, polynomial, centre + points @ root.T)
-            reach = reach_by_trials(partial(_error, factor_at, fitted, rng), centre, root, rng)
+            factors = map(factor_at, centre + points @ root.T)
+            fitted = _regression(factors, points, polynomial, at_mode, pruning)
+            reach = reach_by_trials(partial(_trial, factor_at, fitted, rng), centre, root, rng)
             if reach >= (size**0.5 if best is None else best.reach):
                 best = replace(fitted, reach=reach)
             if reach >= size**0.5 + _FAR_ENOUGH:
@@ -130,27 +117,42 @@ def interpolate(
     return best
 
 
+def _pruning(factor: Factor, rng: np.random.Generator) -> Pruning | None:
+    """Drop as much as is harmless. None if the factor is small, or needs double precision."""
+    if factor.layout.size < _LEAST_ENTRIES:
+        return None
+    draws = [factor.color(z) for z in rng.standard_normal((_SD_DRAWS, factor.pattern.shape[0]))]
+    sds = np.sqrt(np.mean(np.square(draws), axis=0))
+    for loss in _LOSSES:
+        pruning = Pruning.of(factor, sds, loss)
+        if _error(factor, pruning.applied(factor), rng) < _PRUNING_ERROR:
+            return pruning
+    return None
+
+
 def _regression(
-    factor_at: Callable[[np.ndarray], Factor],
-    at_mode: Factor,
+    factors: Iterable[Factor],
+    points: np.ndarray,
     polynomial: _Polynomial,
-    thetas: np.ndarray,
+    at_mode: Factor,
+    pruning: Pruning,
 ) -> InterpolatedFactor:
-    """Fit by least squares, holding one factor at a time."""
-    diagonal = at_mode.layout.diagonal
-    lengths = np.diff(diagonal, append=at_mode.layout.size)
-    solver = np.linalg.pinv(polynomial.terms(thetas))
-    base = at_mode.values / np.repeat(at_mode.values[diagonal], lengths)
-    of_columns, logs = np.zeros((len(solver), len(base)), np.float32), []
-    for theta, shares in zip(thetas, solver.T.astype(np.float32), strict=True):
-        values = factor_at(theta).values
-        departure = (values / np.repeat(values[diagonal], lengths) - base).astype(np.float32)
-        # Far from the diagonal, entries decay to denormal numbers, on which processors crawl.
-        departure[np.abs(departure) < 1e-20] = 0.0
-        logs.append(np.log(values[diagonal]))
-        for coefficients, share in zip(of_columns, shares, strict=True):
+    """Fit by least squares, holding one factor at a time.
+
+    Departures from the mode's factor keep the digits that single precision would lose.
+    """
+    solver, (base, _) = np.linalg.pinv(polynomial.terms(points)), pruning.split(at_mode)
+    of_ratios, logs = np.zeros((len(solver), len(base)), np.float32), []
+    for factor, shares in zip(factors, solver.T.astype(np.float32), strict=True):
+        ratios, log_diagonal = pruning.split(factor)
+        departure = (ratios - base).astype(np.float32)
+        logs.append(log_diagonal)
+        for coefficients, share in zip(of_ratios, shares, strict=True):
             coefficients += share * departure
-    return InterpolatedFactor(polynomial, at_mode, base, of_columns, solver @ logs)
+    of_ratios[0] += base
+    # Processors crawl on denormal numbers.
+    of_ratios[np.abs(of_ratios) < 1e-30] = 0.0
+    return InterpolatedFactor(polynomial, at_mode.pattern, pruning, of_ratios, solver @ logs)
 
 
 def reach_by_trials(
@@ -166,27 +168,32 @@ def reach_by_trials(
     size, reach = len(root), 0.0
     for distance in np.linspace(size**0.5 / 2, size**0.5 + _MARGIN, _TRIALS):
         direction = rng.standard_normal(size)
-        if (
-            not error_at(centre + distance * root @ direction / np.linalg.norm(direction))
-            < _HARMLESS
-        ):
+        error = error_at(centre + distance * root @ direction / np.linalg.norm(direction))
+        # Few draws lie far out, so more rejections can be borne there.
+        if not error < _HARMLESS * max(1.0, distance - size**0.5):
             break
         reach = distance
     return reach
 
 
-def _error(
+def _trial(
     factor_at: Callable[[np.ndarray], Factor],
     fitted: InterpolatedFactor,
     rng: np.random.Generator,
     theta: np.ndarray,
 ) -> float:
-    """Estimate the sd of the difference of the two Gaussians' log-densities, over draws."""
-    exact, rough = factor_at(theta), fitted(theta)
+    rough = fitted(theta)
     assert rough is not None
-    z = rng.standard_normal((2, exact.pattern.shape[0]))
+    try:
+        return _error(factor_at(theta), rough, rng)
+    except NotPositiveDefiniteError:
+        return np.inf
+
+
+def _error(exact: Factor, rough: PrunedFactor, rng: np.random.Generator) -> float:
+    """Estimate the sd of the difference of the two Gaussians' log-densities, over draws."""
+    z, layout = rng.standard_normal((2, exact.pattern.shape[0])), exact.layout
     # The rough covariance in the exact factor's coordinates, which should be the identity.
-    layout = exact.layout
     lower = layout.lower(exact.values)
-    again = rough.solve((z @ lower.T)[:, layout.rank])[:, layout.order] @ lower
+    again = rough.color(rough.half_solve((z @ lower.T)[:, layout.rank]))[:, layout.order] @ lower
     return float(np.sqrt(np.sum((again - z) ** 2) / (2 * len(z))))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from pymc.exceptions import SamplingError
@@ -77,7 +78,7 @@ class Pilot:
         """Return a pilot that interpolates its factors, if they allow it."""
 
         def factor_at(theta: np.ndarray) -> Factor:
-            return self.gaussian(self.marginal.at(theta)).factor
+            return cast(Factor, self.gaussian(self.marginal.at(theta)).factor)
 
         top = self.peaks[0]
         pilot = replace(self, factors=interpolate(factor_at, top.theta, top.root, rng))

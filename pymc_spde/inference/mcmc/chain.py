@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 import numpy as np
 from pymc.exceptions import SamplingError
@@ -123,7 +124,7 @@ class Chain:
                 # Without sites the Gaussian fits less well, and z itself holds θ back.
                 self.state, _ = self.latent_move(self.state, self.rng)
             moves.append(self._move_theta(is_tuning))
-        hyper_rate, failed = np.mean(moves, axis=0) if moves else (np.nan, 0.0)
+        hyper_rate, failed = map(fmean, zip(*moves, strict=True)) if moves else (np.nan, 0.0)
         if self.proposals.is_in_tail(self.state.conditional.theta):
             for _ in range(_TAIL_MOVES):
                 if move := self.proposals.within_tail(self.state.conditional.theta, self.rng):

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.blas import drot
 
 # Going past a quarter makes up for the rejected moves in the means, and costs the variances 5%.
 _TURN = 0.56 * math.pi
@@ -50,8 +51,8 @@ class Dynamics:
         z, momentum, growth = *_rotate(z, rng.standard_normal(len(z)), angle / 2), 0.0
         for remaining in reversed(range(steps)):
             kick = angle * remainder(z)
-            growth += kick @ (momentum + kick / 2)
-            if not np.isfinite(growth):
+            growth += kick.dot(momentum) + kick.dot(kick) / 2
+            if not math.isfinite(growth):
                 return z, np.inf
             z, momentum = _rotate(z, momentum + kick, angle if remaining else angle / 2)
         return z, growth
@@ -66,5 +67,5 @@ class Dynamics:
 
 
 def _rotate(z: np.ndarray, momentum: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:
-    cos, sin = math.cos(angle), math.sin(angle)
-    return cos * z + sin * momentum, cos * momentum - sin * z
+    """Return new values of both. This overwrites the momentum."""
+    return drot(z, momentum, math.cos(angle), math.sin(angle), overwrite_y=True)

@@ -50,7 +50,7 @@ class State:
         """Return the gradient of the weight, at any z."""
         gaussian = self.gaussian
         force = self.conditional.force(gaussian.mean + gaussian.color(z))
-        return gaussian.pull_back(force) + gaussian.free(z)
+        return gaussian.pull_back(force, plus=z)
 
 
 class LatentMove(Dynamics):

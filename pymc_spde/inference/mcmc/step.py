@@ -4,6 +4,7 @@ import logging
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
+from statistics import fmean
 from typing import Any, ClassVar
 
 import numpy as np
@@ -171,7 +172,7 @@ class LatentGaussianStep(BlockedStep):
         positions = [(state.conditional.theta, state.x) for state in states]
         self._last = self._points.write(positions, states[0].conditional.others, self.rng)
         self._made += 1
-        hyper_rate, latent_rate, failed = (sum(r) / len(rates) for r in zip(*rates, strict=True))
+        hyper_rate, latent_rate, failed = map(fmean, zip(*rates, strict=True))
         statistics = {
             "hyper_acceptance": hyper_rate,
             "latent_acceptance": latent_rate,

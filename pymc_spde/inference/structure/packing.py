@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+_NOTHING = np.empty(0)
+
 
 class Packing:
     """The places of arrays of fixed shapes in one flat vector."""
@@ -14,15 +16,12 @@ class Packing:
         self.shapes = list(shapes)
         self.bounds = [0, *itertools.accumulate(math.prod(shape) for shape in self.shapes)]
         self.slices = [slice(*pair) for pair in itertools.pairwise(self.bounds)]
-        self.size = self.bounds[-1]
+        self.size, self._parts = self.bounds[-1], list(zip(self.slices, self.shapes, strict=True))
 
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
         """Return views of the arrays."""
-        return [
-            vector[part].reshape(shape)
-            for part, shape in zip(self.slices, self.shapes, strict=True)
-        ]
+        return [vector[part].reshape(shape) for part, shape in self._parts]
 
     def join(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """Return a new vector."""
-        return np.concatenate([np.empty(0), *arrays], axis=None)
+        return np.concatenate([_NOTHING, *arrays], axis=None)
