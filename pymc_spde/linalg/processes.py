@@ -5,6 +5,7 @@ starts in milliseconds, already holds the model, and never imports the user's sc
 Linux forks safely, so elsewhere the work stays on one core.
 """
 
+import mmap
 import multiprocessing
 import os
 import pickle
@@ -12,7 +13,8 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import BinaryIO, TypeVar
 
 import psutil
@@ -44,32 +46,41 @@ def shared_map(
 ) -> list[Result]:
     """Map in order. Only what ``function`` returns, or writes to shared memory, outlives a call.
 
-    This process takes a share too, and also that of any copy which fails, so that an error is
-    raised here. No copy outlasts the call, whatever ends it.
+    Each process takes the next item that is left, so a result must not depend on which one does.
+    This process also takes those of any copy which fails, so that an error is raised here. No copy
+    outlasts the call, whatever ends it.
     """
-    cores = max(1, min(cores, len(items)))
-    copies: dict[int, tuple[int, BinaryIO]] = {}
-    results: dict[int, Result] = {}
+    if (cores := min(cores, len(items))) <= 1:
+        return [function(item) for item in items]
+    owner, copies = os.getpid(), list[tuple[int, BinaryIO]]()
+    is_taken = mmap.mmap(-1, len(items))
+    is_taken[:cores] = b"\1" * cores
+
+    def work(first: int) -> dict[int, Result]:
+        return {place: function(items[place]) for place in _claims(is_taken, first, owner)}
+
     try:
-        for share in range(1, cores):
-            _start(copies, share, function, items[share::cores])
-        for share in range(cores):
-            found: list[Result] | None = _received(copies[share][1]) if share in copies else None
-            found = [function(item) for item in items[share::cores]] if found is None else found
-            results |= zip(range(share, len(items), cores), found, strict=True)
+        for first in range(1, cores):
+            _start(copies, partial(work, first))
+        results = work(0)
+        for _, pipe in copies:
+            results |= _received(pipe)
     finally:
-        for pid, pipe in copies.values():
+        for pid, pipe in copies:
             pipe.close()
             _end(pid)
-    return [results[place] for place in range(len(items))]
+    return [results[i] if i in results else function(item) for i, item in enumerate(items)]
 
 
-def _start(
-    copies: dict[int, tuple[int, BinaryIO]],
-    share: int,
-    function: Callable[[Item], Result],
-    items: Sequence[Item],
-) -> None:
+def _claims(is_taken: mmap.mmap, place: int, owner: int) -> Iterator[int]:
+    """Yield free places while the owner lives. Two processes may take one, which does no harm."""
+    while place >= 0 and owner in (os.getpid(), os.getppid()):
+        is_taken[place] = 1
+        yield place
+        place = is_taken.find(b"\0", 0)
+
+
+def _start(copies: list[tuple[int, BinaryIO]], work: Callable[[], dict[int, Result]]) -> None:
     # An interrupt waits until the copy is on record, and never reaches the copy itself.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     source, sink = os.pipe()
@@ -77,16 +88,16 @@ def _start(
         with warnings.catch_warnings():
             # The other threads are BLAS's and the progress bar's, and the copy uses neither.
             warnings.filterwarnings("ignore", "This process .* is multi-threaded")
-            parent, pid = os.getpid(), os.fork()
+            pid = os.fork()
         if not pid:
             try:
                 os.close(source)
-                results = [function(item) for item in items if os.getppid() == parent]
+                results = work()
                 with open(sink, "wb") as pipe:
                     pickle.dump(results, pipe, pickle.HIGHEST_PROTOCOL)
             finally:
                 os._exit(0)
-        copies[share] = pid, open(source, "rb")  # noqa: SIM115  (shared_map closes it)
+        copies.append((pid, open(source, "rb")))  # noqa: SIM115  (shared_map closes it)
     except OSError:  # no room for another process
         os.close(source)
     finally:
@@ -94,11 +105,11 @@ def _start(
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
-def _received(pipe: BinaryIO) -> list[Result] | None:
+def _received(pipe: BinaryIO) -> dict[int, Result]:
     try:
         return pickle.load(pipe)
     except (EOFError, pickle.UnpicklingError):
-        return None
+        return {}
 
 
 def _end(pid: int) -> None:

@@ -25,6 +25,17 @@ def test_results_come_in_order_from_several_processes():
     assert len(set(pids)) == 3
 
 
+def test_a_slow_process_leaves_the_other_items_to_the_rest(tmp_path):
+    def work(item):
+        (tmp_path / str(item)).touch()
+        deadline = time.monotonic() + 30
+        while item == 1 and not (tmp_path / "5").exists() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        return os.getpid()
+
+    assert shared_map(work, range(6), 2)[2:5] == [os.getpid()] * 3
+
+
 def test_the_share_of_a_copy_that_dies_is_not_lost():
     owner = os.getpid()
 

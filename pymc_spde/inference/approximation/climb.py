@@ -94,6 +94,9 @@ def climb(
     hessian = np.diag(np.maximum(slopes, 1.0) / units**2)
     newton_steps = _NEWTON_STEPS * int(slopes.max() > _STEEP and is_affordable(marginal.hessian))
     hessian = _informed(marginal, here, units, hessian) if newton_steps else hessian
+    if known and known[0].is_round and not newton_steps:
+        # Any curvature gives a step uphill, and a known mode's knows the ridges.
+        hessian = np.linalg.inv(known[0].root @ known[0].root.T)
     here = replace(here, local=None)
     for _ in range(_MAX_RESTARTS):
         if (found := _ascend(marginal, here, hessian, units, known, newton_steps)) is None:
@@ -160,13 +163,14 @@ def _ascend(
     known: Sequence[Peak],
     newton_steps: int,
 ) -> tuple[Estimate, np.ndarray] | None:
-    """Run BFGS. Return the top with a rough negative Hessian, or None in a known basin."""
+    """Run BFGS. Return the top with a rough negative Hessian, or None if bound for a known one."""
     reach = 1.0
     for count in range(_MAX_STEPS):
         assert here.gradient is not None
-        if any(p.is_round and p.is_near(here.theta) and here.value < p.value + 1 for p in known):
-            return None
         direction = np.linalg.solve(hessian, here.gradient)
+        higher = [peak for peak in known if peak.is_round and here.value < peak.value + 1]
+        if any(p.is_near(here.theta) or p.is_near(here.theta + direction) for p in higher):
+            return None
         promised, length = here.gradient @ direction / 2, np.max(np.abs(direction) / units)
         share = min(1.0, reach / length) if length else 0.0
         gain, move = promised * share * (2 - share), share * direction

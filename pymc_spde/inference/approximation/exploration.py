@@ -2,7 +2,7 @@
 
 Each round draws evenly spread values from a proposal, and then fits the proposal and the forecast
 of the sites to all the values so far. ``fit`` integrates with the values, and the sampler takes
-the proposal.
+the proposal. A few hyperparameters with one mode and no long tail need only an ``emulator``.
 """
 
 from collections.abc import Callable
@@ -11,8 +11,10 @@ from functools import cached_property
 
 import numpy as np
 from scipy import special
+from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
+from pymc_spde.inference.approximation.emulator import emulate
 from pymc_spde.inference.approximation.forecast import Forecast
 from pymc_spde.inference.approximation.marginal import Estimate
 from pymc_spde.inference.approximation.mixture import Mixture
@@ -23,7 +25,7 @@ from pymc_spde.inference.approximation.mixture_fit import (
     with_tails,
 )
 from pymc_spde.inference.approximation.pilot import Pilot
-from pymc_spde.inference.approximation.tails import with_long_tails
+from pymc_spde.inference.approximation.tails import axis_scouts, is_long, with_long_tails
 
 # The first round. With fewer points than this, they are placed to be exact for a normal marginal.
 FIRST_ROUND = 64
@@ -35,6 +37,9 @@ _UNSETTLED = 5.0
 _GUARD_SHARE = 0.3
 # The marginal counts as normal if its logarithm's sd about that is less.
 _NORMAL = 0.1
+# An emulator of more values than this needs as many evaluations as sampling does. Below this cost
+# for one evaluation, sampling takes no time worth saving.
+_EMULATED_UP_TO, _WORTH_EMULATING = 3, 5e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +47,8 @@ class Exploration:
     """Weighted values of θ, and a pilot whose forecasts are fitted to them.
 
     ``log_source`` is the density that they were drawn from. ``weights`` add up to one, and are
-    truncated (Ionides 2008). ``log_weights`` are not.
+    truncated (Ionides 2008). ``log_weights`` are not. ``hosts`` has each value's place in
+    ``estimates``: its own, or if it was emulated, that of the nearest.
     """
 
     pilot: Pilot
@@ -51,6 +57,7 @@ class Exploration:
     log_source: np.ndarray
     log_weights: np.ndarray
     weights: np.ndarray
+    hosts: np.ndarray
 
     @property
     def effective_size(self) -> float:
@@ -124,7 +131,12 @@ def explore(
             np.zeros(1),
             np.array([top.value]),
             np.ones(1),
+            np.zeros(1, int),
         )
+    is_simple = len(pilot.peaks) == 1 and top.is_round and size <= _EMULATED_UP_TO
+    is_worthwhile = budget >= FIRST_ROUND and pilot.marginal.hessian.cost > _WORTH_EMULATING
+    if is_simple and is_worthwhile and (found := _emulated(pilot, evaluated, rng)):
+        return found
     normal = Mixture.around(top.theta, top.root, freedom=1e6)
     if budget < FIRST_ROUND and len(pilot.peaks) == 1:
         proposal, fresh = normal, top.theta + _balanced(budget, size, rng) @ top.root.T
@@ -146,13 +158,48 @@ def explore(
         weights = np.minimum(special.softmax(log_weights), len(thetas) ** -0.5)
         weights /= weights.sum()
         pilot = _with_forecasts(pilot, estimates)
-        found = Exploration(pilot, estimates, thetas, blend, log_weights, weights)
+        found = Exploration(
+            pilot, estimates, thetas, blend, log_weights, weights, np.arange(len(thetas))
+        )
         misfit = np.maximum(values - normal.logp(thetas), -1e100)
         is_normal = weights @ (misfit - weights @ misfit) ** 2 < _NORMAL**2
         if 2 * len(thetas) > budget or is_normal or is_enough(found):
             return found
         proposal = guarded(found.proposal, _GUARD_SHARE)
         fresh = proposal.from_uniform(qmc.Sobol(size + 2, rng=rng).random(len(thetas)))
+
+
+def _emulated(
+    pilot: Pilot, evaluated: Callable[[np.ndarray], Estimate], rng: np.random.Generator
+) -> Exploration | None:
+    """Explore with an emulator, unless it meets a long tail or a failure, or stays in doubt."""
+    top, estimates = pilot.peaks[0], list[Estimate]()
+
+    def standardised(thetas: list[np.ndarray]) -> np.ndarray:
+        return np.linalg.solve(top.root, (thetas - top.theta).T).T
+
+    def heights_at(points: np.ndarray) -> np.ndarray | None:
+        fresh = pilot.marginal.each(evaluated, list(top.theta + points @ top.root.T))
+        estimates.extend(fresh)
+        heights = np.array([estimate.value for estimate in fresh]) - top.value
+        has_tail = any(is_long(top, scout) for scout in estimates[: len(scouts)])
+        return None if has_tail or not np.isfinite(heights).all() else heights
+
+    scouts = standardised([theta for theta, _ in axis_scouts(top)])
+    if (found := emulate(heights_at, scouts, FIRST_ROUND, rng)) is None:
+        return None
+    points, heights, log_source = found
+    log_source = log_source - np.linalg.slogdet(top.root)[1]
+    log_weights = top.value + heights - log_source
+    return Exploration(
+        _with_forecasts(pilot, estimates),
+        estimates,
+        top.theta + points @ top.root.T,
+        log_source,
+        log_weights,
+        special.softmax(log_weights),
+        cdist(points, standardised([estimate.theta for estimate in estimates])).argmin(axis=1),
+    )
 
 
 def _with_forecasts(pilot: Pilot, estimates: list[Estimate]) -> Pilot:

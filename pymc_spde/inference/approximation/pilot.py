@@ -110,7 +110,10 @@ def run_pilot(
     def from_start(start: tuple[np.ndarray, np.ndarray]) -> Peak | None:
         if model.has_collinear_flats(start[0], others):
             return None
-        return climb(marginal, start[0], Expansion(start[1]), peaks)
+        # A known mode's sites spare Newton's method, and sweeps that get lost start anew.
+        is_warm = bool(peaks and marginal.sites) and not marginal.expanded
+        guess = peaks[0].forecast(start[0]) if is_warm else Expansion(start[1])
+        return climb(marginal, start[0], guess, peaks)
 
     firsts = filter(None, map(from_start, itertools.islice(starts, _MAX_FAILED_STARTS)))
     peaks += itertools.islice(firsts, 1)

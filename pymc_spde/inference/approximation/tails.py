@@ -26,6 +26,21 @@ _CORRELATED = 4.0
 _ROUGH = 1.0
 
 
+def axis_scouts(peak: Peak) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return a far θ on each side of each axis, with the move that its value made alone."""
+    covariance = peak.root @ peak.root.T
+    sds = np.sqrt(np.diag(covariance))
+    return [
+        (peak.theta + _TOGETHER * (axis / sds**2) @ covariance + _ALONE * axis, _ALONE * axis)
+        for axis in (*np.diag(sds), *-np.diag(sds))
+    ]
+
+
+def is_long(peak: Peak, scout: Estimate) -> bool:
+    """Tell whether the scout of an axis found a long tail."""
+    return scout.value > peak.value - _SLOW_FALL
+
+
 def with_long_tails(
     marginal: Marginal, peak: Peak, evaluated: Callable[[np.ndarray], Estimate]
 ) -> Peak:
@@ -33,14 +48,13 @@ def with_long_tails(
     covariance = peak.root @ peak.root.T
     sds = np.sqrt(np.diag(covariance))
 
-    def along_axis(axis: np.ndarray) -> Mixture | None:
-        scout = evaluated(peak.theta + _TOGETHER * (axis / sds**2) @ covariance + _ALONE * axis)
-        is_long = scout.value > peak.value - _SLOW_FALL
-        return _stretched(peak, scout.theta, _ALONE * axis) if is_long else None
+    def along_axis(pair: tuple[np.ndarray, np.ndarray]) -> Mixture | None:
+        theta, last_move = pair
+        return _stretched(peak, theta, last_move) if is_long(peak, evaluated(theta)) else None
 
     inflation = sds**2 * np.sum(np.linalg.inv(peak.root) ** 2, axis=0)
     ridges = (covariance / sds[:, None])[inflation > _CORRELATED]
-    tails = list(filter(None, marginal.each(along_axis, [*np.diag(sds), *-np.diag(sds)])))
+    tails = list(filter(None, marginal.each(along_axis, axis_scouts(peak))))
     crests = marginal.each(lambda ridge: _along_ridge(marginal, peak, ridge), [*ridges, *-ridges])
     ways: list[np.ndarray] = []
     for way in (crest - peak.theta for crest in crests if crest is not None):

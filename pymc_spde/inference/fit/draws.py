@@ -18,10 +18,11 @@ _SKEW_PROBES = 256
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """The draws that share one explored value, and so one factor. It has its own generator."""
+    """The draws that share a host, and so one factor. ``picks`` are their explored values."""
 
-    index: int
+    host: int
     rows: np.ndarray
+    picks: np.ndarray
     rng: np.random.Generator
 
 
@@ -32,39 +33,45 @@ def batches(found: Exploration, count: int, rng: np.random.Generator) -> list[Ba
     order = np.lexsort([thetas @ longest, found.owners])
     marks = (np.arange(count) + rng.random()) / count
     picks = rng.permutation(order[np.searchsorted(np.cumsum(found.weights[order])[:-1], marks)])
-    indices = np.unique(picks)
-    pairs = zip(indices, rng.spawn(len(indices)), strict=True)
-    return [Batch(index, np.flatnonzero(picks == index), own) for index, own in pairs]
+    hosts, sizes = np.unique(found.hosts[picks], return_counts=True)
+    # With the small batches last, the cores end together.
+    hosts = hosts[np.argsort(-sizes, kind="stable")]
+    shares = (np.flatnonzero(found.hosts[picks] == host) for host in hosts)
+    return [
+        Batch(host, rows, picks[rows], own)
+        for host, rows, own in zip(hosts, shares, rng.spawn(len(hosts)), strict=True)
+    ]
 
 
 def draw(found: Exploration, batch: Batch) -> Iterator[tuple[int, Position]]:
     """Yield each row with its θ and x."""
-    marginal, estimate, rng = found.pilot.marginal, found.estimates[batch.index], batch.rng
+    marginal, estimate, rng = found.pilot.marginal, found.estimates[batch.host], batch.rng
     conditional, mean = marginal.at(estimate.theta), estimate.expansion.x
-    owner = found.owners[batch.index]
+    owner = found.owners[batch.picks[0]]
     try:
         gaussian = conditional.approximate(estimate.expansion).gaussian
     except NotPositiveDefiniteError:  # the sites' last step, never factorised, met rounding
         gaussian = found.pilot.gaussian(marginal.at(found.pilot.peaks[owner].theta))
     marginal.factorisations += conditional.factorisations
-    probes = int(np.clip(_SKEW_PROBES * found.weights[batch.index], 4, 64))
+    probes = int(np.clip(_SKEW_PROBES * found.weights[found.hosts == batch.host].sum(), 4, 64))
     mean = mean + skew_shift(marginal.expanded, conditional, gaussian, mean, rng, probes)
     own, slopes = found.owners == owner, found.pilot.peaks[owner].forecast.latent_slopes
-    for rows in np.array_split(batch.rows, -(-len(batch.rows) * len(mean) // _CHUNK)):
-        shifts = _blur(estimate.theta, found.thetas[own], found.weights[own], len(rows), rng)
-        x = mean + gaussian.color(rng.standard_normal((len(rows), len(mean)))) + shifts @ slopes
-        yield from zip(rows, zip(estimate.theta + shifts, x, strict=True), strict=True)
+    thetas = _blurred(found.thetas[batch.picks], found.thetas[own], found.weights[own], rng)
+    for chunk in np.array_split(np.arange(len(thetas)), -(-len(thetas) * len(mean) // _CHUNK)):
+        x = gaussian.color(rng.standard_normal((len(chunk), len(mean))))
+        x += mean + (thetas[chunk] - estimate.theta) @ slopes
+        yield from zip(batch.rows[chunk], zip(thetas[chunk], x, strict=True), strict=True)
 
 
-def _blur(
-    theta: np.ndarray, thetas: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
+def _blurred(
+    picked: np.ndarray, thetas: np.ndarray, weights: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return shifts that fill the gaps between values, and keep their mean and covariance.
+    """Move picked values to fill the gaps between values, keeping the mean and covariance.
 
     This is the kernel of Liu and West (2001).
     """
     weights = weights / weights.sum()
     centre, share = weights @ thetas, min(0.5, 6 * np.sum(weights**2))
-    spread = (thetas - centre) * np.sqrt(weights)[:, None]
-    jitter = np.sqrt(share) * rng.standard_normal((count, len(spread))) @ spread
-    return (np.sqrt(1 - share) - 1) * (theta - centre) + jitter
+    spread = np.linalg.qr((thetas - centre) * np.sqrt(weights)[:, None], mode="r")
+    jitter = np.sqrt(share) * rng.standard_normal((len(picked), len(spread))) @ spread
+    return centre + np.sqrt(1 - share) * (picked - centre) + jitter

@@ -72,7 +72,7 @@ def integrate_marginal(pilot: Pilot, draws: int, rng: np.random.Generator) -> In
         return found.effective_size > enough and pareto_k(found.log_weights) < _POOR_TAIL
 
     found = explore(pilot, allowed, is_enough, rng)
-    count, x = len(found.weights), top.forecast(top.theta).x
+    count, x = len(found.estimates), top.forecast(top.theta).x
     lost = [estimate.theta for estimate in found.estimates if estimate.value == -np.inf]
     return Integration(
         found,
