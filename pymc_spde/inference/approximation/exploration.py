@@ -40,6 +40,8 @@ _NORMAL = 0.1
 # An emulator of more values than this needs as many evaluations as sampling does. Below this cost
 # for one evaluation, sampling takes no time worth saving.
 _EMULATED_UP_TO, _WORTH_EMULATING = 3, 5e6
+# The first so many emulated values are evenly spread too, and fix a proposal as well as all would.
+_EMULATED_FOR_PROPOSAL = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,11 @@ class Exploration:
         """The number of equal weights that would be as good."""
         return float(1 / np.sum(self.weights**2))
 
+    @property
+    def is_emulated(self) -> bool:
+        """Whether the marginal's shape is known throughout, with no long tail."""
+        return bool(self.hosts.max() < len(self.hosts) - 1)
+
     @cached_property
     def owners(self) -> np.ndarray:
         """The mode that each value belongs to."""
@@ -77,12 +84,14 @@ class Exploration:
     @cached_property
     def proposal(self) -> Mixture:
         """A mixture that follows the marginal."""
-        thetas, (count, size) = self.thetas, self.thetas.shape
-        start = fitted_proposal(self.pilot, thetas, self.weights * self.effective_size, count)
+        kept = slice(_EMULATED_FOR_PROPOSAL if self.is_emulated else None)
+        thetas, weights = self.thetas[kept], self.weights[kept] / self.weights[kept].sum()
+        count, size = thetas.shape
+        start = fitted_proposal(self.pilot, thetas, weights / np.sum(weights**2), count)
         if (size + 1) * (size + 2) > count:  # the values would not fix even one component
             return start
         log_target = self.log_weights + self.log_source - self.log_evidence
-        return refined(start, thetas, log_target, self.log_source)
+        return refined(start, thetas, log_target[kept], self.log_source[kept])
 
 
 def around_peaks(pilot: Pilot) -> Mixture:

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.blas import drot
 
-# Going past a quarter makes up for the rejected moves in the means, and costs the variances 5%.
-_TURN = 0.56 * math.pi
+# Going past a quarter makes up for the rejected moves in the means, and costs the variances 10%.
+_TURN = 0.6 * math.pi
 # A fine move has so many times the kicks, and is stable at the square of that times the stiffness.
 _FINER = 4
 

@@ -34,6 +34,8 @@ _SHORT_SHARE = 0.15
 _GOOD_RATE = 0.55
 # An iteration makes enough attempts, up to a limit, to expect this many to be accepted.
 _ACCEPTED_PER_ITERATION, _MAX_ATTEMPTS = 0.78, 3
+# With more, draws would alternate so firmly that variances suffer. It is odd, so θ has a partner.
+_RIVALS = 3
 # About the best for a random walk in a few dimensions.
 _WALK_ACCEPTANCE = 0.3
 # The tails begin so many standard deviations beyond the typical distance, and hold about 2%.
@@ -80,6 +82,7 @@ class Proposals:
         self._rates: list[float] = []
         self._explored = None if exploration is None else exploration.proposal
         self._mixture = self._explored or self._mixture
+        self._knows_tails = exploration is not None and exploration.is_emulated
         self._drift = np.zeros(size)
         if self._follows_gradient and pilot.marginal.expanded:
             # A rough gradient is shifted, so that it is right at the mode.
@@ -87,23 +90,35 @@ class Proposals:
 
     def propose(self, theta: np.ndarray, others: Arrays, rng: np.random.Generator) -> Move:
         """Propose a change."""
-        size, chance = len(theta), rng.random()
+        chance = rng.random()
         if chance < self._walk_share:
             return Move(theta + self._walk(rng), 0.0, Method.WALK)
         # Only a draw can reach another mode.
         if self._follows_gradient and (len(self._pilot.peaks) == 1 or chance < 0.75):
             return self._along_gradient(theta, others, rng)
-        new = self._mixture.from_uniform(rng.random((1, size + 2)))[0]
+        new = self._opposite(theta, rng)
         back, forth = self._mixture.logp(np.array([theta, new]))
         return Move(new, back - forth, Method.DRAW)
+
+    def _opposite(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Rank θ among a few draws along a random line, and return the draw of the mirrored rank.
+
+        This is ordered overrelaxation (Neal 1998). It is reversible for the mixture, as a plain
+        draw is, and makes up for the rejected moves in the means.
+        """
+        draws = self._mixture.from_uniform(rng.random((_RIVALS, len(theta) + 2)))
+        line = np.linalg.solve(self._root.T, rng.standard_normal(len(theta)))
+        ahead = (draws - theta) @ line
+        rank = np.count_nonzero(ahead < 0)
+        return draws[np.argsort(ahead)[_RIVALS - rank - (2 * rank < _RIVALS)]]
 
     def _walk(self, rng: np.random.Generator) -> np.ndarray:
         scale = 2.38 / np.sqrt(len(self._root)) * np.exp(self._log_walk_scale)
         return scale * self._root @ rng.standard_normal(len(self._root))
 
     def is_in_tail(self, theta: np.ndarray) -> bool:
-        """Tell whether θ is far from every mode, and has no gradient to lead it back."""
-        if self._follows_gradient or not len(theta):
+        """Tell whether θ is far from every mode, where the proposals may not lead it back."""
+        if self._follows_gradient or self._knows_tails or not len(theta):
             return False
         distances = [peak.distance(theta) for peak in self._pilot.peaks[1:]]
         distances.append(float(np.linalg.norm(np.linalg.solve(self._root, theta - self._centre))))
@@ -169,6 +184,7 @@ class Proposals:
         if self._explored is None:
             self._mixture = fitted_proposal(pilot, thetas, counts, counts.sum())
         elif rate < _GOOD_RATE:
+            self._knows_tails = False
             parts = [self._explored, fitted_proposal(pilot, thetas, counts, counts.sum())]
             self._mixture = Mixture.joined(parts, np.full(2, 0.5))
         own = np.array([pilot.nearest(theta) == 0 for theta in thetas])

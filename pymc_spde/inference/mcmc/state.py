@@ -11,7 +11,7 @@ from pymc_spde.inference.approximation.gaussian import Gaussian
 from pymc_spde.inference.mcmc.dynamics import Dynamics, acceptance
 
 # A kick costs a small part of a factorisation, so it pays to be accepted often.
-_TARGET_ACCEPTANCE, _MAX_STEPS, _SHORT_SHARE = 0.85, 24, 0.04
+_TARGET_ACCEPTANCE, _MAX_STEPS, _SHORT_SHARE = 0.89, 24, 0.04
 # Terms without sites, such as totals, can be far stiffer at some θ than where the step was tuned.
 _FINE_SHARE = 0.25
 
