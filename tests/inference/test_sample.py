@@ -7,6 +7,7 @@ from rich.progress import Progress
 from scipy import special, stats
 
 import pymc_spde as spde
+from pymc_spde.inference.mcmc import step as step_module
 from pymc_spde.interpreter import NUMPY_MODE
 from pymc_spde.linalg import memory
 
@@ -83,6 +84,14 @@ def test_a_seed_fixes_the_draws_in_one_process_or_several(small_counts):
     assert not np.allclose(alone, run(2))
     for method in ("fork", "spawn"):
         np.testing.assert_array_equal(run(1, cores=2, mp_ctx=method), alone)
+
+
+def test_the_length_of_a_chains_stretches_changes_no_draw(small_counts, monkeypatch):
+    def run(seconds):
+        monkeypatch.setattr(step_module, "_STRETCH_SECONDS", seconds)
+        return spde.sample(model=small_counts, random_seed=1, **SHORT | {"tune": 60}).posterior["u"]
+
+    np.testing.assert_array_equal(run(0.0), run(1000.0))
 
 
 def test_the_result_is_pymcs(small_counts, monkeypatch):

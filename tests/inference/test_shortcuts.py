@@ -40,7 +40,8 @@ def factor_at(theta):
     return factorize(*Pattern.split(spde.Matern.precision(MESH, *np.exp(theta))))
 
 
-def test_an_interpolated_factor_gives_the_dense_covariance_within_its_reach(backend):
+def test_an_interpolated_factor_gives_the_dense_covariance_within_its_reach(backend, monkeypatch):
+    monkeypatch.setattr(interpolation, "_LOSSES", (0.0,))  # pruning has its own tests
     centre, root = np.array([-1.0, 0.0]), np.array([[0.1, 0.0], [0.05, 0.08]])
     factors = interpolation.interpolate(factor_at, centre, root, np.random.default_rng(1))
     theta = centre + root @ [1.2, -0.9]

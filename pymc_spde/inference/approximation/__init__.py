@@ -6,7 +6,8 @@ expectation propagation (``sweeps`` over ``sites``), or from the mode (``laplace
 chooses, and adds the ``gradient``.
 
 Across θ, ``pilot`` runs a ``climb`` from several starts, with a curvature from ``information``.
-``exploration`` then looks for long ``tails``, evaluates the marginal around the modes, and fits a
-``mixture`` to it (``mixture_fit``). The sites at those values give a ``forecast`` of them at any
-other. For the sampler, ``interpolation`` does the same for the factor itself.
+``exploration`` then looks for long ``tails``, evaluates the marginal around the modes or leaves
+that to an ``emulator``, and fits a ``mixture`` to it (``mixture_fit``). The sites at those values
+give a ``forecast`` of them at any other. For the sampler, ``interpolation`` does so for the factor
+itself.
 """

@@ -14,6 +14,8 @@ from scipy.linalg.blas import drot
 _TURN = 0.6 * math.pi
 # A fine move has so many times the kicks, and is stable at the square of that times the stiffness.
 _FINER = 4
+# The nudges of the step size shrink by this power, so that it is steady after 200 of them.
+_SETTLING = 0.85
 
 
 def acceptance(log_ratio: float) -> float:
@@ -62,7 +64,7 @@ class Dynamics:
         if self._was_fine:
             return
         self._updates += 1
-        change = 2 * (probability - self._target) / (self._updates + 4) ** 0.75
+        change = 2 * (probability - self._target) / (self._updates + 4) ** _SETTLING
         self.step_size = min(self.step_size * math.exp(change), _TURN)
 
 
