@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import pytensor.tensor as pt
 from pymc.logprob.transform_value import TransformedValue
 from pymc.logprob.transforms import Transform
+from scipy import sparse
 
 from pymc_spde._graph_types import Tensor
 from pymc_spde.precision.base import Family
@@ -36,8 +37,10 @@ class Coordinates(Transform):
 
     name = "latent"
 
-    def __init__(self, family: Family, names: tuple[str, ...]) -> None:
-        self.family, self.names = family, names
+    def __init__(
+        self, family: Family, names: tuple[str, ...], basis: sparse.csr_array | None
+    ) -> None:
+        self.family, self.names, self.basis = family, names, basis
 
     @staticmethod
     def behind(value: Tensor) -> tuple[Coordinates, Tensor] | None:
@@ -63,12 +66,12 @@ class Coordinates(Transform):
         """Map a field to these coordinates."""
         parameters = self._parameters(inputs)
         flat = flatten(self.family, value - parameters.get("mu", 0.0))
-        return self.raw(to_latent(self.family.precision(parameters), flat), *inputs)
+        return self.raw(to_latent(self.basis, flat), *inputs)
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         """Map these coordinates to the field."""
         parameters = self._parameters(inputs)
-        flat = to_field(self.family.precision(parameters), self.latent(value, *inputs))
+        flat = to_field(self.basis, self.latent(value, *inputs))
         field = unflatten(self.family, flat)
         return field + parameters["mu"] if "mu" in parameters else field
 

@@ -18,6 +18,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorLike
 from pytensor.tensor.random.utils import normalize_size_param
+from scipy import sparse
 
 from pymc_spde._compat import standard_normal
 from pymc_spde._graph_types import Tensor
@@ -37,11 +38,16 @@ _DRAW_FAILED = CheckAndRaise(
 
 
 class FieldRV(InterpretedRV):
-    """A Gaussian field. Its inputs are the generator, the size and the named parameters."""
+    """A Gaussian field. Its inputs are the generator, the size and the named parameters.
+
+    It keeps its precision's ``basis`` and size, since building that graph again takes time.
+    """
 
     name = "field"
     family: Family
     names: tuple[str, ...]
+    basis: sparse.csr_array | None
+    latent_size: int
 
     @classmethod
     def build(
@@ -60,7 +66,8 @@ class FieldRV(InterpretedRV):
         precision = family.precision(parameters)
         batch = () if rv_size_is_none(size) else tuple(size)
         next_rng, noise = standard_normal((*batch, precision.rank), rng)
-        field = unflatten(family, to_field(precision, precision.color(noise.astype("float64"))))
+        latent = precision.color(noise.astype("float64"))
+        field = unflatten(family, to_field(precision.basis, latent))
         valid = [condition for condition, _ in family.conditions(parameters)]
         field = _DRAW_FAILED(field + parameters.get("mu", 0.0), *valid, ~pt.any(pt.isnan(field)))
 
@@ -74,6 +81,7 @@ class FieldRV(InterpretedRV):
             extended_signature=f"[rng],[size],{inputs}->[rng],{axes('n', len(family.shape))}",
         )
         op.family, op.names = family, names
+        op.basis, op.latent_size = precision.basis, precision.size
         return op(rng, size, *values)
 
     def rebuild_rv(self, *values: Tensor, **kwargs: Any) -> Tensor:

@@ -13,7 +13,7 @@ from pymc_spde.distributions.coordinates import Coordinates
 from pymc_spde.distributions.field import FieldRV
 from pymc_spde.interpreter import evaluate
 from pymc_spde.ops.matrix import constant
-from pymc_spde.precision.base import Family, Precision
+from pymc_spde.precision.base import Precision
 
 
 class Whitening(Coordinates):
@@ -24,10 +24,8 @@ class Whitening(Coordinates):
 
     name = "whitened"
 
-    def __init__(
-        self, family: Family, names: tuple[str, ...], reference: dict[str, np.ndarray]
-    ) -> None:
-        super().__init__(family, names)
+    def __init__(self, op: FieldRV, reference: dict[str, np.ndarray]) -> None:
+        super().__init__(op.family, op.names, op.basis)
         self.reference = reference
 
     def _fixed(self) -> Precision:
@@ -70,10 +68,10 @@ def _whitening(op: FieldRV, rv: Tensor) -> Coordinates:
     fixed = {name: constant(value) for name, value in reference.items()}
     is_valid = all(evaluate(condition) for condition, _ in family.conditions(fixed))
     if is_valid and (family.mesh is not None or evaluate(family.precision(fixed).logdet) > -np.inf):
-        return Whitening(family, names, reference)
+        return Whitening(op, reference)
     if family.precision(fixed).constraints is not None:
         raise ValueError(
             "The priors of this field's parameters are centred on values that are out of range. "
             "Give each a prior on its valid values."
         )
-    return Coordinates(family, names)
+    return Coordinates(family, names, op.basis)

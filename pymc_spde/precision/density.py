@@ -14,14 +14,14 @@ from pymc_spde.precision.base import Precision
 _LOG_2PI = np.log(2 * np.pi)
 
 
-def to_field(precision: Precision, x: Tensor) -> Tensor:
+def to_field(basis: sparse.csr_array | None, x: Tensor) -> Tensor:
     """Add up the latent vector into the flattened field."""
-    return x if precision.basis is None else constant_dot(precision.basis, x)
+    return x if basis is None else constant_dot(basis, x)
 
 
-def to_latent(precision: Precision, field: Tensor) -> Tensor:
+def to_latent(basis: sparse.csr_array | None, field: Tensor) -> Tensor:
     """Return one latent vector that gives this field: all of it in the first term."""
-    return field if precision.basis is None else constant_dot(_leads(precision.basis).T, field)
+    return field if basis is None else constant_dot(_leads(basis).T, field)
 
 
 def latent_logp(precision: Precision, x: Tensor) -> Tensor:
@@ -31,7 +31,7 @@ def latent_logp(precision: Precision, x: Tensor) -> Tensor:
 
 def field_logp(precision: Precision, field: Tensor) -> Tensor:
     """Return the log-density of the flattened field, with any hidden terms integrated out."""
-    x = to_latent(precision, field)
+    x = to_latent(precision.basis, field)
     logp, violations = latent_logp(precision, x), []
     if (basis := precision.basis) is not None:
         violations.append(pt.neq(pick(field, np.flatnonzero(np.diff(basis.indptr) == 0)), 0))

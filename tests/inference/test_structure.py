@@ -245,3 +245,10 @@ def test_a_random_log_density_is_refused():
         pm.Normal("y", field()[0], 1, observed=batch, total_size=30)
         with pytest.raises(ValueError, match="Minibatch"):
             spde.LatentGaussianStep()
+
+
+def test_a_field_with_no_gradient_is_left_to_other_steps():
+    with pm.Model():
+        pm.Normal("y", pt.iv(pt.exp(field()), 1.0), 1, observed=REALS)
+        with pytest.raises(ValueError, match="u, because it has no gradient"):
+            spde.fit(random_seed=0)

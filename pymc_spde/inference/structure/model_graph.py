@@ -84,10 +84,9 @@ class ModelGraph:
             stand_in = pt.TensorType(value.dtype, np.shape(point[value.name]))(value.name)
             if rv in fields:
                 op = rv.owner.op
-                size = op.family.precision(op.parameters(rv.owner.inputs)).size
                 batch = stand_in.type.shape[: rv.ndim - len(op.family.shape)]
-                stand_in = pt.TensorType("float64", (*batch, size))(rv.name)
-                self.transforms[rv] = Coordinates(op.family, op.names)
+                stand_in = pt.TensorType("float64", (*batch, op.latent_size))(rv.name)
+                self.transforms[rv] = Coordinates(op.family, op.names, op.basis)
             stand_in.tag.transform = self.transforms[rv]
             self.stand_ins[rv] = stand_in
         # PyMC needs labelled values for the variables of pymc.dims. ``frozen`` takes them out.

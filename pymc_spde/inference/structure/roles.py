@@ -16,11 +16,12 @@ from pytensor.graph.traversal import ancestors
 from pymc_spde._graph_types import Value
 from pymc_spde.distributions.coordinates import Coordinates
 from pymc_spde.distributions.field import is_field
+from pymc_spde.inference.structure.linear_rules import operation_name
 from pymc_spde.inference.structure.missing import missing_responses
 from pymc_spde.inference.structure.model_graph import ModelGraph, Summand
 from pymc_spde.inference.structure.predictors import SMALL, Walk, walk
 from pymc_spde.inference.structure.summands import overlapping, sources_of
-from pymc_spde.interpreter import untraced
+from pymc_spde.interpreter import dependents, untraced
 
 # Each costs the pilot a sweep or two, and their covariance must be learnt from a few hundred.
 _MAX_HYPERPARAMETERS = 64
@@ -28,6 +29,12 @@ _MAX_HYPERPARAMETERS = 64
 _GAUSSIAN = {"NormalRV", "FlatRV", "MvNormalRV", "ZeroSumNormalRV", "RandomWalkRV", "CARRV"}
 # Their log-densities have a corner or a pole at the centre, so curvature says nothing.
 _PEAKED = {"LaplaceRV", "AsymmetricLaplaceRV", "CauchyRV"}
+# The common likelihoods are made of these, which all have a gradient.
+_ELEMENTARY = {
+    *("Add", "Sub", "Mul", "TrueDiv", "Neg", "Pow", "Sqr", "Sqrt", "Reciprocal", "Abs", "Sum"),
+    *("Exp", "Log", "Log1p", "Sigmoid", "Softplus", "GammaLn", "DimShuffle", "Alloc"),
+    *("Switch", "EQ", "NEQ", "LT", "LE", "GT", "GE", "AND", "OR"),
+}
 _SCALES = "it scales other latents"
 
 
@@ -208,10 +215,17 @@ def _keep_linear(
             "many observations depend on most of it; to centre a field, use zero_integral=True",
         )
         if not reasons:
-            reasons = dict.fromkeys(_without_gradient(terms, list(latents)), "it has no gradient")
+            stuck = [] if _is_elementary(terms, found) else _without_gradient(terms, list(latents))
+            reasons = dict.fromkeys(stuck, "it has no gradient")
         if not reasons:
             return found, dropped
         dropped |= {latents[stand_in]: why for stand_in, why in reasons.items()}
+
+
+def _is_elementary(terms: list[Variable], found: Walk) -> bool:
+    """Tell at a glance that the terms have a gradient, since building one is slow."""
+    steps = dependents(terms, found.maps).difference(found.maps)
+    return all(operation_name(variable.owner) in _ELEMENTARY for variable in steps)
 
 
 def _without_gradient(terms: list[Variable], latents: list[Variable]) -> list[Variable]:

@@ -5,14 +5,21 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pymc as pm
 from pymc.exceptions import SamplingError
-from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.initial_point import (
+    convert_str_to_rv_dict,
+    make_initial_point_expression,
+    make_initial_point_fn,
+)
 from pytensor.graph import Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
 
+from pymc_spde._compat import lowered
 from pymc_spde._graph_types import Value
 from pymc_spde._types import Initvals
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.programs import Arrays
-from pymc_spde.interpreter import evaluate, untraced
+from pymc_spde.interpreter import Program, evaluate, untraced
 
 # Jitter is ±1 on the unconstrained scale, as PyMC's is. Later tries are nearer and further.
 _JITTERS = np.repeat([1.0, 0.1, 3.0], 10)
@@ -24,7 +31,18 @@ def starting_point(
 ) -> dict[str, np.ndarray]:
     """Return the model's initial point, with the first chain's initial values."""
     first = initvals if initvals is None or isinstance(initvals, dict) else initvals[0]
-    return make_initial_point_fns_per_chain(model=model, overrides=first, chains=1)[0](0)
+    values = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values | convert_str_to_rv_dict(model, first or {}),
+        return_transformed=True,
+    )
+    values = lowered(values)
+    # Only a point that is drawn needs PyMC's own function, which is slow to make.
+    if any(isinstance(v.type, RandomType) for v in graph_inputs(values)):
+        return make_initial_point_fn(model=model, overrides=first)(0)
+    names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
+    return dict(zip(names, map(np.array, Program([], values)()), strict=True))
 
 
 def possible_starts(

@@ -58,7 +58,8 @@ class Plane(Space):
 
     def gaps_to_boundary(self, xy: np.ndarray) -> np.ndarray:
         sides = shapely.linestrings(self.nodes[self.boundary_facets()[0]])
-        return distances_to(shapely.STRtree(sides), xy)
+        # GEOS measures the way to every side in a leaf, so small leaves are quickest.
+        return distances_to(shapely.STRtree(sides, node_capacity=2), xy)
 
     @cached_property
     def outline(self) -> shapely.Geometry:
