@@ -15,7 +15,7 @@ from pymc_spde.inference.approximation.sweeps import recentred, rematched, settl
 from pymc_spde.inference.structure.groups import Kind
 from pymc_spde.inference.structure.programs import Arrays
 from pymc_spde.linalg import NotPositiveDefiniteError
-from pymc_spde.linalg.processes import Item, Result, shared_map
+from pymc_spde.linalg.crew import Crew, Item, Result
 
 # Laplace's value errs by the distance from the mode, where that of sites errs by its square.
 _MODE_TOLERANCE = 1e-2
@@ -62,6 +62,8 @@ class Marginal:
     tick : callable
         Called at each evaluation in this process, with the number of processes at work.
     cores : int
+    crew : Crew, optional
+        An open one spares ``each`` most of its forks.
     """
 
     def __init__(
@@ -71,6 +73,7 @@ class Marginal:
         has_sites: bool = True,
         tick: Callable[[int], None] = lambda count: None,
         cores: int = 1,
+        crew: Crew | None = None,
     ) -> None:
         self.hessian, self.model, self.others = hessian, hessian.model, others
         self._tick, self._cores, self.at_work, self._owner = tick, cores, 1, os.getpid()
@@ -78,10 +81,12 @@ class Marginal:
         self.sites = [Sites(terms) for terms in groups if has_sites and terms.kind == Kind.SITES]
         # Those that are under Laplace's method.
         self.expanded = [t for t in groups[len(self.sites) :] if t.kind != Kind.QUADRATIC]
+        self._crew = crew or Crew()
+        self._crew.hold(self, hessian, self.model)
 
     def without_sites(self) -> "Marginal":
         """Return the marginal by Laplace's method alone."""
-        plain = Marginal(self.hessian, self.others, False, self._tick, self._cores)
+        plain = Marginal(self.hessian, self.others, False, self._tick, self._cores, self._crew)
         plain.factorisations = self.factorisations
         return plain
 
@@ -102,7 +107,7 @@ class Marginal:
 
         known, self.at_work = self.factorisations, min(self._cores, len(items))
         try:
-            found = shared_map(counted, items, self.at_work)
+            found = self._crew.map(counted, items, self.at_work)
         finally:
             self.at_work = 1
         self.factorisations = known + sum(count for _, count in found)

@@ -36,8 +36,9 @@ from pymc_spde.inference.structure.roles import assign_roles
 from pymc_spde.inference.structure.starts import starting_point
 from pymc_spde.interpreter import numpy_function, rebuilt
 from pymc_spde.linalg import analyse
+from pymc_spde.linalg.cores import usable_cores
+from pymc_spde.linalg.crew import Crew
 from pymc_spde.linalg.memory import available_memory
-from pymc_spde.linalg.processes import usable_cores
 from pymc_spde.linalg.threads import one_thread
 
 # The share of the free memory that the processes' factors may take.
@@ -73,8 +74,10 @@ def run_fit(
     columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn()
     bar = Progress(TextColumn("{task.description}"), *columns)
     # Never started, a bar stays silent. Disabled, older versions of Rich print an empty line.
-    with bar if progressbar else nullcontext(), one_thread(), np.errstate(all="ignore"):
-        fitted = [_fit_part(hessian, draws, cores, bar, rng) for hessian in hessians]
+    shown = bar if progressbar else nullcontext()
+    with shown, one_thread(), np.errstate(all="ignore"), Crew() as crew:
+        crew.hold(parts, trace, bar)
+        fitted = [_fit_part(hessian, draws, cores, crew, bar, rng) for hessian in hessians]
         _record(parts, [part.integration.exploration for part in fitted], trace, bar, rng)
     trace.draw_idx = draws
 
@@ -130,13 +133,17 @@ def _working_bytes(hessians: list[Hessian], draws: int) -> float:
 
 
 def _fit_part(
-    hessian: Hessian, draws: int, cores: int | None, bar: Progress, rng: np.random.Generator
+    hessian: Hessian,
+    draws: int,
+    cores: int | None,
+    crew: Crew,
+    bar: Progress,
+    rng: np.random.Generator,
 ) -> _Fitted:
     room = int(_WORKERS_SHARE * available_memory() / _worker_bytes(hessian))
     task, model = bar.add_task("Finding the mode", total=None), hessian.model
-    marginal = Marginal(
-        hessian, tick=partial(bar.advance, task), cores=max(1, min(usable_cores(cores), room))
-    )
+    cores = max(1, min(usable_cores(cores), room))
+    marginal = Marginal(hessian, tick=partial(bar.advance, task), cores=cores, crew=crew)
     pilot = run_pilot(marginal, model.start, model.start_x, rng)
     bar.reset(task, description="Integrating", total=budget(hessian))
     integration = integrate_marginal(pilot, draws, rng)

@@ -23,6 +23,7 @@ from pymc_spde.inference.mcmc.proposals import JOINT_UP_TO, Move, Proposals
 from pymc_spde.inference.mcmc.state import LatentMove, State
 from pymc_spde.inference.structure.programs import Arrays
 from pymc_spde.linalg import NotPositiveDefiniteError
+from pymc_spde.linalg.crew import Crew
 
 # When PyMC's steps move other variables, the pilot is repeated after these tuning iterations.
 _REPEAT_PILOT = (20, 60, 150)
@@ -48,16 +49,19 @@ class Guide:
         """Prepare once for all chains, for a model with no variables under PyMC's steps."""
         # The guide only steers. A fixed seed makes the draws depend on the chains' seeds alone.
         model, rng = hessian.model, np.random.default_rng(0)
-        pilot = run_pilot(Marginal(hessian, cores=cores), model.start, model.start_x, rng)
         size = model.theta.size
         budget = int(min(_VALUES_PER_HYPERPARAMETER * size, _AFFORDABLE / hessian.cost))
-        if budget < FIRST_ROUND or size > JOINT_UP_TO:
-            return Guide(pilot.with_factors(rng))
 
         def is_enough(found: Exploration) -> bool:
             return found.effective_size > _GOOD_PROPOSAL * len(found.weights)
 
-        found = explore(pilot, budget, is_enough, rng)
+        with Crew() as crew:
+            marginal = Marginal(hessian, cores=cores, crew=crew)
+            pilot = run_pilot(marginal, model.start, model.start_x, rng)
+            is_explored = budget >= FIRST_ROUND and size <= JOINT_UP_TO
+            found = explore(pilot, budget, is_enough, rng) if is_explored else None
+        if found is None:
+            return Guide(pilot.with_factors(rng))
         return Guide(found.pilot.with_factors(rng), replace(found, estimates=[]))
 
     @staticmethod

@@ -11,7 +11,7 @@ from pymc_spde._types import FitResult
 from pymc_spde.inference.mcmc.step import LatentGaussianStep, NoLatentsError, log
 from pymc_spde.inference.mcmc.traces import Trace, label_fields, recorded_variables
 from pymc_spde.inference.structure.starts import starting_point
-from pymc_spde.linalg.processes import free_cores, usable_cores
+from pymc_spde.linalg.cores import free_cores, usable_cores
 
 # The pilot leaves little to learn, unless PyMC's steps have variables to tune for.
 _TUNE, _TUNE_WITH_OTHERS = 200, 1000
