@@ -42,6 +42,8 @@ def errors(ours, theirs):
 
 
 def fit_peers():
+    for problem in FIT_CONTESTS:  # other data, to compile the kernels
+        run(methods.approximate_fit, *problem, len(SEEDS))
     rows, (figure, ax) = [], plt.subplots(figsize=(8, 3), layout="constrained")
     for problem, peer, ours, theirs in contests(methods.approximate_fit, FIT_CONTESTS, run):
         rows.append(

@@ -1,6 +1,7 @@
 """Each method, ours and the peers', as a function from a problem to a result."""
 
 import functools
+import gc
 import time
 
 import numpy as np
@@ -60,14 +61,11 @@ def block_sampler(problem):
 
 
 def approximate_fit(problem):
-    """As for TMB, the better of two runs, so that compilation is not counted."""
-
-    def run():
-        started = time.perf_counter()
-        idata = spde.fit(1000, model=spde_model(problem), random_seed=1, progressbar=False)
-        return from_draws(problem, started, idata, at_data(problem), is_mcmc=False)
-
-    return min((run() for _ in range(2)), key=lambda found: found["seconds"])
+    """One run. A second would reuse the analyses of the matrices, which the peers pay for."""
+    gc.collect()  # as R does before it starts its clock
+    started = time.perf_counter()
+    idata = spde.fit(1000, model=spde_model(problem), random_seed=1, progressbar=False)
+    return from_draws(problem, started, idata, at_data(problem), is_mcmc=False)
 
 
 @converged

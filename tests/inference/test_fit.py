@@ -137,9 +137,23 @@ def test_a_mode_of_negligible_mass_is_dropped():
     assert posterior["loading"].min() > 0
 
 
-def test_the_result_does_not_depend_on_the_cores(small_counts, monkeypatch):
+@pytest.fixture
+def two_parts_with_gaps():
+    rng, mesh = np.random.default_rng(0), uneven_mesh()
+    with pm.Model() as model:
+        for name in "ab":
+            u = spde.Matern(f"u_{name}", mesh, 0.5, spde.PCSigma(f"sigma_{name}", 1.0, 0.3))
+            counts = np.ma.masked_array(rng.poisson(4 * np.exp(np.sin(5 * mesh.nodes[:, 0]))))
+            counts[:3] = np.ma.masked
+            pm.Poisson(name, 4 * pm.math.exp(u), observed=counts)
+    return model
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.parametrize("model", ["small_counts", "two_parts_with_gaps"])
+def test_the_result_does_not_depend_on_the_cores(model, request, monkeypatch):
     monkeypatch.setattr(marginal, "_WORTH_SHARING", 0)
-    options = {"model": small_counts, "random_seed": 1, "progressbar": False}
+    options = {"model": request.getfixturevalue(model), "random_seed": 1, "progressbar": False}
     alone, shared = (spde.fit(100, cores=cores, **options).posterior for cores in (1, 3))
     for name in alone.data_vars:
         np.testing.assert_array_equal(shared[name], alone[name])
