@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import shapely
 from problems import observe, reference_problem
+from report import rounded
 from scale import best_time
 
 import pymc_spde as spde
@@ -78,7 +79,7 @@ def families():
     return [
         {"field": name}
         | {
-            title: f"{cost / unit:.2g}" + f" ({1e3 * cost:.2g} ms)" * (name == "stationary")
+            title: rounded(cost / unit) + f" ({1e3 * cost:.2g} ms)" * (name == "stationary")
             for title, cost, unit in zip(titles, row, units, strict=True)
         }
         for name, row in found.items()

@@ -7,9 +7,14 @@ from statistics import median
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
+def rounded(value):
+    """Write two significant digits, with no exponent for hundreds."""
+    return f"{float(f'{value:.2g}'):g}"
+
+
 def spread(values):
     """Write the median of several measurements, with their range."""
-    middle, low, high = (f"{float(f'{pick(values):.2g}'):g}" for pick in (median, min, max))
+    middle, low, high = (rounded(pick(values)) for pick in (median, min, max))
     return f"{middle} ({low} to {high})"
 
 
