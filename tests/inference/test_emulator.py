@@ -135,6 +135,19 @@ def test_a_sigma_that_may_be_zero_is_left_to_importance_sampling(outcomes):
     assert outcomes == [None]
 
 
+@pytest.mark.parametrize("is_total", [False, True])
+def test_a_marginal_under_laplaces_method_is_not_emulated(outcomes, is_total):
+    rates = 5 * np.exp(SURFACE)
+    with pm.Model():
+        u = spde.Matern("u", MESH, 0.6, pm.LogNormal("sigma", 0, 0.3))
+        mean = 5 * pm.math.exp(spde.project(MESH, u, XY))
+        if is_total:
+            mean, rates = (each[:20].reshape((2, 10)).sum(axis=1) for each in (mean, rates))
+        pm.Poisson("y", mean, observed=rates.round())
+        spde.fit(50, random_seed=1, progressbar=False)
+    assert len(outcomes) == (not is_total)
+
+
 def test_emulated_draws_are_the_same_on_any_number_of_cores(outcomes, monkeypatch):
     monkeypatch.setattr(marginal, "_WORTH_SHARING", 0)
     model = gaussian_model(SURFACE + NOISE)

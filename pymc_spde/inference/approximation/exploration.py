@@ -144,7 +144,9 @@ def explore(
         )
     is_simple = len(pilot.peaks) == 1 and top.is_round and size <= _EMULATED_UP_TO
     is_worthwhile = budget >= FIRST_ROUND and pilot.marginal.hessian.cost > _WORTH_EMULATING
-    if is_simple and is_worthwhile and (found := _emulated(pilot, evaluated, rng)):
+    # Laplace's marginal is rough, and chains stick with a proposal that follows it too closely.
+    is_trusted = not pilot.marginal.expanded
+    if is_simple and is_worthwhile and is_trusted and (found := _emulated(pilot, evaluated, rng)):
         return found
     normal = Mixture.around(top.theta, top.root, freedom=1e6)
     if budget < FIRST_ROUND and len(pilot.peaks) == 1:
