@@ -28,14 +28,17 @@ import pymc_spde as spde
 
 @functools.cache
 def unit_covariance(rho):
-    return np.linalg.inv(spde.Matern.precision(MESH, rho, 1.0).toarray())
+    """Invert the operator and not the precision, which long ranges make too nearly singular."""
+    fem, kappa2 = spde.fem.assemble(MESH), 8 / rho**2
+    inverse = np.linalg.inv((kappa2 * fem.J + fem.D).toarray())
+    return 4 * np.pi * kappa2 * (inverse / fem.Q_f.diagonal()) @ inverse
 
 
 def exact_fractions(model, truth):
     """The Gaussian model's posterior probability below each true hyperparameter, by quadrature."""
     y, A = model.rvs_to_values[model["y"]].data, MESH.projector(truth["points"]).toarray()
     edges = {
-        "range": np.geomspace(0.04, 300, 51),
+        "range": np.geomspace(0.04, 1e5, 83),
         "sigma": np.geomspace(1e-4, 8, 81),
         "extra": truth["extra"] * np.geomspace(0.3, 3, 61),
     }
