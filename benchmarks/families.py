@@ -79,7 +79,7 @@ def families():
     return [
         {"field": name}
         | {
-            title: rounded(cost / unit) + f" ({1e3 * cost:.2g} ms)" * (name == "stationary")
+            title: rounded(cost / unit) + f" ({rounded(1e3 * cost)} ms)" * (name == "stationary")
             for title, cost, unit in zip(titles, row, units, strict=True)
         }
         for name, row in found.items()
