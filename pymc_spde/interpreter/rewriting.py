@@ -17,9 +17,11 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.link.vm import VMLinker
 from pytensor.scalar import ScalarType
 from pytensor.tensor import TensorType
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_spde._graph_types import Value
 from pymc_spde.interpreter.graphs import rebuilt
+from pymc_spde.interpreter.nodes import inner_graph
 from pymc_spde.interpreter.program import evaluate
 
 # Fused and in-place operations, and BLAS calls, only pay when they are compiled.
@@ -36,7 +38,14 @@ def simplified(outputs: Sequence[Variable]) -> list[Variable]:
     # Recording a stack trace for each rewritten variable would be much of the cost.
     with pytensor.config.change_flags(cxx="", traceback__limit=0), np.errstate(all="ignore"):
         NUMPY_MODE.optimizer.rewrite(graph)
-    return list(graph.outputs)
+    return rebuilt(graph.outputs, {}, _unfused)
+
+
+def _unfused(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    """A whole power is rewritten as one fused operation, which would have no gradient."""
+    if not isinstance(node.op, Elemwise) or (graph := inner_graph(node)) is None:
+        return None
+    return rebuilt(graph[1], dict(zip(graph[0], inputs, strict=True)))
 
 
 def constants_folded(outputs: Sequence[Variable]) -> list[Variable]:

@@ -40,11 +40,7 @@ def _product(
 
 def dot(pattern: Pattern, values: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Multiply a vector, without the cost of making a SciPy matrix."""
-    if x.shape != pattern.shape[1:] or values.shape != pattern.indices.shape:
-        raise ValueError(_WRONG_LENGTH)
-    (start, column, _), result = structure(pattern), np.empty((1, pattern.shape[0]))
-    _rows_dot(writable(values), writable(x)[None], start, column, result)
-    return result[0]
+    return rows_dot(writable(values), writable(x)[None], *structure(pattern))[0]
 
 
 def structure(pattern: Pattern) -> tuple[np.ndarray, ...]:

@@ -31,7 +31,6 @@ class PolynomialMatrix(SparseMatrix):
     @staticmethod
     def of(pattern: Pattern, variable: Tensor, terms: Mapping[int, np.ndarray]) -> PolynomialMatrix:
         """Add up the terms."""
-        # PyTensor would rewrite a power as an Op that has no gradient.
         parts = [constant(term) * math.prod([variable] * power) for power, term in terms.items()]
         return PolynomialMatrix(pattern, pt.add(*parts), variable, terms)
 

@@ -37,3 +37,11 @@ def test_a_product_and_its_slope_are_those_of_the_dense_matrices(last):
 
     np.testing.assert_allclose(product.pattern.matrix(found).toarray(), exact(0.7), atol=1e-12)
     assert slope == pytest.approx(exact(0.7 + 1e-20j).sum().imag / 1e-20)
+
+
+def test_a_whole_power_keeps_its_gradient_when_simplified():
+    x = pt.dvector()
+    (power,) = simplified([x**4 + x**-3])
+    at = np.array([-1.5, 0.7])
+    (slope,) = numpy_function([x], [pt.grad(power.sum(), x)])(at)
+    np.testing.assert_allclose(slope, 4 * at**3 - 3 / at**4)

@@ -11,14 +11,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 from pymc.backends.base import MultiTrace
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    TextColumn,
-    TimeElapsedColumn,
-    TimeRemainingColumn,
-)
+from rich.progress import Progress, TextColumn
 
 from pymc_spde._types import FitResult, Initvals
 from pymc_spde._warnings import warn
@@ -30,6 +23,7 @@ from pymc_spde.inference.fit.draws import Batch, batches, draw
 from pymc_spde.inference.fit.errors import Errors, estimate_errors
 from pymc_spde.inference.fit.importance import Integration, budget, integrate_marginal, with_slope
 from pymc_spde.inference.mcmc.traces import Trace, label_fields
+from pymc_spde.inference.progress import counting_columns
 from pymc_spde.inference.structure.parts import Parts, Position
 from pymc_spde.inference.structure.roles import assign_roles
 from pymc_spde.inference.structure.starts import starting_point
@@ -69,8 +63,7 @@ def run_fit(
     trace.require_room(draws, besides=_working_bytes(hessians, draws))
     trace.setup_shared(draws)
 
-    columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn()
-    bar = Progress(TextColumn("{task.description}"), *columns)
+    bar = Progress(TextColumn("{task.description}"), *counting_columns())
     # Never started, a bar stays silent. Disabled, older versions of Rich print an empty line.
     shown = bar if progressbar else nullcontext()
     with Crew() as crew:
@@ -79,7 +72,7 @@ def run_fit(
             fitted = [_fit_part(hessian, draws, cores, crew, bar, rng) for hessian in hessians]
             _record(parts, [part.integration.exploration for part in fitted], trace, bar, rng)
         crew.stop()
-        trace.draw_idx = draws
+        trace.finish(0, draws)
         result = pm.to_inference_data(MultiTrace([trace]), model=model)
         label_fields(result, model)
     result.posterior.attrs.update(
@@ -155,7 +148,7 @@ def _record(
     def record(batch: Batch) -> None:
         for row, own in draw(found[largest], batch):
             positions = [other.get(row, own) for other in held]
-            trace.write(row, [*parts.values(positions), parts.imputer(batch.rng)])
+            trace.write(row, parts.trace_inputs(positions, batch.rng))
         if os.getpid() == owner:
             bar.advance(task, len(batch.rows) * found[largest].pilot.marginal.at_work)
 

@@ -14,19 +14,13 @@ import pymc as pm
 from pymc.backends.base import MultiTrace
 from pymc.util import get_random_generator
 from rich.console import RenderableType
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    TextColumn,
-    TimeElapsedColumn,
-    TimeRemainingColumn,
-)
+from rich.progress import Progress, TextColumn
 
 from pymc_spde._graph_types import Value
 from pymc_spde._types import FitResult, Seed
 from pymc_spde.inference.mcmc.step import SHOWN, LatentGaussianStep
 from pymc_spde.inference.mcmc.traces import Trace
+from pymc_spde.inference.progress import counting_columns
 from pymc_spde.linalg.crew import Crew, shared_array
 
 # Given a generator, it yields each iteration's inputs for the trace, and its statistics.
@@ -62,10 +56,9 @@ class _Bars(Progress):
         rates = [
             TextColumn(f"{title} {{task.fields[{name}]:.2f}}") for name, title in SHOWN.items()
         ]
-        columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn()
         self._records = records
         # A forked chain that printed through the bar could wait for ever for its lock.
-        super().__init__(*columns, *rates, redirect_stdout=False, redirect_stderr=False)
+        super().__init__(*counting_columns(), *rates, redirect_stdout=False, redirect_stderr=False)
         for record in records:
             self.add_task("", total=record.length, hyper_acceptance=0.0, latent_acceptance=0.0)
 

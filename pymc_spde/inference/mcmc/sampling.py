@@ -24,8 +24,8 @@ _TUNE, _TUNE_WITH_OTHERS = 200, 1000
 _NUTS_OPTIONS = ("nuts", "target_accept", "max_treedepth")
 # Those that a direct run honours.
 _PLAIN_OPTIONS = {
-    *("chains", "cores", "tune", "random_seed", "step", "trace"),
-    *("progressbar", "quiet", "compute_convergence_checks"),
+    *("chains", "cores", "tune", "random_seed", "step"),
+    *("var_names", "progressbar", "quiet", "compute_convergence_checks"),
 }
 
 
@@ -68,6 +68,7 @@ def run_sampler(model: pm.Model, draws: int, thin: int, options: dict[str, Any])
     tune, chains = as_count(options["tune"], "tune", least=0), options.get("chains")
     chains = max(2, cores) if chains is None else as_count(chains, "chains")
     at_work, needs_points = min(cores, chains), not is_alone or _reads_points(options)
+    is_direct = not needs_points and _is_plain(draws, options) and usable_cores(at_work) == at_work
     if options.get("trace") is None:
         names = options.pop("var_names", None)
         options["trace"] = trace = (
@@ -75,10 +76,11 @@ def run_sampler(model: pm.Model, draws: int, thin: int, options: dict[str, Any])
             if needs_points
             else Trace.of_parts(step._parts, names)
         )
+        rows = chains * (draws if is_direct else draws + tune)
         # Each chain holds CHOLMOD's workspace, the current factor and the proposed one.
-        trace.require_room(chains * (draws + tune), besides=3 * at_work * 8.0 * step._factor_size)
+        trace.require_room(rows, besides=3 * at_work * 8.0 * step._factor_size)
 
-    if not needs_points and _is_plain(draws, options) and usable_cores(at_work) == at_work:
+    if is_direct:
         iterations = partial(step._iterations, tune, draws, at_work)
         seed, is_quiet = options.get("random_seed"), options.get("quiet", False)
         is_shown = options.get("progressbar", True) and not is_quiet

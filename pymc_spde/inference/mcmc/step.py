@@ -144,7 +144,7 @@ class LatentGaussianStep(BlockedStep):
             if count == tune:
                 self.stop_tuning()
             positions, statistics = self._iterate()
-            yield [*self._parts.values(positions), self._parts.imputer(rng)], statistics
+            yield self._parts.trace_inputs(positions, rng), statistics
 
     def _prepare(self, cores: int = 1) -> None:
         """Do the work that all chains share, unless it depends on other steps' variables."""
@@ -192,8 +192,7 @@ class LatentGaussianStep(BlockedStep):
     def _advance(self, point: dict[str, np.ndarray]) -> _Step:
         positions, statistics = self._iterate()
         if not self._writes_points:
-            inputs = [*self._parts.values(positions), self._parts.imputer(self.rng)]
-            return point, [{**statistics, INPUTS: inputs}]
+            return point, [{**statistics, INPUTS: self._parts.trace_inputs(positions, self.rng)}]
         others = self._chains[0].state.conditional.others
         self._last = self._points.write(positions, others, self.rng)
         return {name: self._last[name].copy() for name in point}, [statistics]

@@ -74,8 +74,8 @@ class Trace(NDArray):
 
     def setup_shared(self, draws: int) -> None:
         """Allocate one chain, in memory that forked processes can write to."""
-        self.setup(draws, 0)
-        self.samples = {name: shared_array(v.shape, v.dtype) for name, v in self.samples.items()}
+        self.draws, kinds = draws, self.var_dtypes
+        self.samples = {k: shared_array((draws, *self.var_shapes[k]), kinds[k]) for k in kinds}
 
     def record(
         self, point: Mapping[str, Value], statistics: list[dict[str, Any]], **kwargs: Any
@@ -89,10 +89,10 @@ class Trace(NDArray):
         for name, value in zip(self.varnames, self.fn(*inputs), strict=True):
             self.samples[name][row] = value
 
-    def finish(self, chain: int, count: int, statistics: dict[str, np.ndarray]) -> None:
-        """Keep so many written rows as the chain of this number, with a sampler's statistics."""
-        self.chain, self.draw_idx, self._stats = chain, count, [statistics]
-        self.sampler_vars = [{name: values.dtype for name, values in statistics.items()}]
+    def finish(self, chain: int, count: int, *samplers: dict[str, np.ndarray]) -> None:
+        """Keep so many written rows as the chain of this number, with any samplers' statistics."""
+        self.chain, self.draw_idx, self._stats = chain, count, list(samplers)
+        self.sampler_vars = [{name: v.dtype for name, v in own.items()} for own in samplers]
         self.samples = {name: values[:count] for name, values in self.samples.items()}
 
     def require_room(self, rows: int, besides: float) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from pytensor.graph import Variable
 
+from pymc_spde._graph_types import Value
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.roles import Roles
 
@@ -41,6 +42,10 @@ class Parts:
     def imputer(self, rng: np.random.Generator) -> np.random.Generator | None:
         """Return a generator for one draw's missing responses, if there are any."""
         return rng.spawn(1)[0] if self.roles.graph.missing else None
+
+    def trace_inputs(self, positions: Sequence[Position], rng: np.random.Generator) -> list[Value]:
+        """Return all that one draw's recorded variables are computed from."""
+        return [*self.values(positions), self.imputer(rng)]
 
     def positions(self, values: Sequence[np.ndarray]) -> list[Position]:
         """Undo ``values``."""

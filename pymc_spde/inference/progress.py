@@ -1,0 +1,13 @@
+"""What the progress bars of ``fit`` and ``sample`` have in common."""
+
+from rich import progress
+
+
+def counting_columns() -> list[progress.ProgressColumn]:
+    """Return a bar, the count, the time taken and the time remaining."""
+    return [
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+    ]
