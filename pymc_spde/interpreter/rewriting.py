@@ -42,7 +42,7 @@ def simplified(outputs: Sequence[Variable]) -> list[Variable]:
 
 
 def _unfused(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-    """A whole power is rewritten as one fused operation, which would have no gradient."""
+    """Take apart the fused operation that a whole power becomes, as it has no gradient."""
     if not isinstance(node.op, Elemwise) or (graph := inner_graph(node)) is None:
         return None
     return rebuilt(graph[1], dict(zip(graph[0], inputs, strict=True)))

@@ -7,6 +7,8 @@ Moving θ alone would hardly get anywhere, as the latents pin it down. So they m
 from __future__ import annotations
 
 import contextlib
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from statistics import fmean
 
@@ -157,20 +159,28 @@ class Chain:
     def _move_theta(self, is_tuning: bool) -> tuple[float, bool]:
         theta, others = self.state.conditional.theta, self.state.conditional.others
         move = self.proposals.propose(theta, others, self.rng)
-        probability, has_failed = self._try(move)
+        probability, has_failed = self._try(move, self.proposals.sequels(move, self.rng))
         if is_tuning:
             self.proposals.learn(theta, move, probability)
         return probability, has_failed
 
-    def _try(self, move: Move) -> tuple[float, bool]:
-        state, has_failed = self.state, False
+    def _try(self, move: Move, sequels: Iterable[Move] = ()) -> tuple[float, bool]:
+        """Take the first move that passes one random threshold. Report on the first of all."""
+        threshold, reports = self.rng.random(), []
+        for each in itertools.chain([move], sequels):
+            proposed, probability, has_failed = self._outcome(each)
+            reports.append((probability, has_failed))
+            if threshold < probability:
+                self.state = proposed
+                break
+        return reports[0]
+
+    def _outcome(self, move: Move) -> tuple[State, float, bool]:
+        """Return where a move leads, its probability, and whether its factorisation failed."""
+        state = self.state
         conditional = Conditional(self.hessian, move.theta, state.conditional.others)
         try:
             proposed = State.at(conditional, self.pilot.gaussian(conditional), state.z)
         except NotPositiveDefiniteError:
-            probability, has_failed = 0.0, conditional.logp(state.x) > -np.inf
-        else:
-            probability = acceptance(proposed.weight - state.weight + move.correction)
-            if self.rng.random() < probability:
-                self.state = proposed
-        return probability, has_failed
+            return state, 0.0, conditional.logp(state.x) > -np.inf
+        return proposed, acceptance(proposed.weight - state.weight + move.correction), False

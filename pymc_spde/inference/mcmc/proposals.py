@@ -7,7 +7,8 @@ A draw that lands in a tail which the mixture misses is hard to leave. So in the
 makes extra moves, which keep to the tails and can bring it to their inner edge.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
@@ -36,6 +37,8 @@ _GOOD_RATE = 0.55
 _EXCELLENT_RATE = 0.75
 # An iteration makes enough attempts, up to a limit, to expect this many to be accepted.
 _ACCEPTED_PER_ITERATION, _MAX_ATTEMPTS = 0.78, 3
+# Two sequels leave a third of a good draw's rejections. Further ones seldom pass.
+_SEQUELS = 2
 # With more, draws would alternate so firmly that variances suffer. It is odd, so θ has a partner.
 _RIVALS = 3
 # The rivals of so many proposals are drawn at once, which takes little longer than those of one.
@@ -103,6 +106,16 @@ class Proposals:
         if self._follows_gradient and (len(self._pilot.peaks) == 1 or chance < 0.75):
             return self._along_gradient(theta, others, rng)
         return self._opposite(theta, rng)
+
+    def sequels(self, move: Move, rng: np.random.Generator) -> Iterator[Move]:
+        """Yield draws to try if a lone draw is rejected, each proposed from the one before.
+
+        Held to the first one's threshold, they keep the chain exact (Park and Atchadé 2020).
+        """
+        for _ in range(_SEQUELS if move.method == Method.DRAW and self.attempts == 1 else 0):
+            onward = self._opposite(move.theta, rng)
+            move = replace(onward, correction=move.correction + onward.correction)
+            yield move
 
     def _opposite(self, theta: np.ndarray, rng: np.random.Generator) -> Move:
         """Rank θ among a few draws along a random line, and return the draw of the mirrored rank.
