@@ -1,12 +1,15 @@
 """The differences between PyMC 5 with PyTensor 2 and PyMC 6 with PyTensor 3."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.compile import optdb
 from pytensor.graph import Apply, FunctionGraph, Op, Variable
-from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.rewriting.basic import GraphRewriter
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorLike
 
@@ -77,10 +80,18 @@ def lowered(outputs: Sequence[Tensor]) -> list[Tensor]:
     return rewritten_copy(plain, include=("lower_xtensor",))
 
 
-def rewritten_copy(outputs: Sequence[Tensor], **selection: Sequence[str]) -> list[Tensor]:
+def rewritten_copy(
+    outputs: Sequence[Tensor], include: tuple[str, ...], exclude: tuple[str, ...] = ()
+) -> list[Tensor]:
     """Apply PyTensor's rewrites to a copy with the same inputs. PyTensor 2 would copy those too."""
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
-    return list(rewrite_graph(graph, clone=False, **selection).outputs)
+    _rewriter(include, exclude).rewrite(graph)
+    return list(graph.outputs)
+
+
+@functools.cache
+def _rewriter(include: tuple[str, ...], exclude: tuple[str, ...]) -> GraphRewriter:
+    return optdb.query(RewriteDatabaseQuery(include, exclude=exclude))
 
 
 def without_repeats(model: pm.Model) -> pm.Model:

@@ -77,4 +77,4 @@ class Coordinates(Transform):
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         """Return the log-determinant of ``latent``'s Jacobian."""
-        return pt.zeros_like(value[..., 0])
+        return pt.zeros_like(value[..., 0]) if value.ndim > 1 else pt.zeros((), value.dtype)

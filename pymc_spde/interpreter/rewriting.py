@@ -4,6 +4,7 @@ PyTensor's own rewrites (``simplified``) also make it stable, but take a tenth o
 The others take a few milliseconds, for graphs that are evaluated only briefly.
 """
 
+import functools
 import hashlib
 from collections.abc import Hashable, Sequence
 
@@ -12,6 +13,7 @@ import pytensor
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
+from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.link.vm import VMLinker
@@ -37,8 +39,13 @@ def simplified(outputs: Sequence[Variable]) -> list[Variable]:
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
     # Recording a stack trace for each rewritten variable would be much of the cost.
     with pytensor.config.change_flags(cxx="", traceback__limit=0), np.errstate(all="ignore"):
-        NUMPY_MODE.optimizer.rewrite(graph)
+        _rewriter().rewrite(graph)
     return rebuilt(graph.outputs, {}, _unfused)
+
+
+@functools.cache
+def _rewriter() -> GraphRewriter:
+    return NUMPY_MODE.optimizer
 
 
 def _unfused(node: Apply, inputs: list[Variable]) -> list[Variable] | None:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numba
 
+from pymc_spde.linalg.collector import collector_paused
+
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, with sums free to vectorise but NaN and infinity respected.
@@ -14,6 +16,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
     options["no_cfunc_wrapper"] = True
     try:
-        return numba.njit(cache=True, **options)(function)
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Numba found no folder in which it may write its cache
-        return numba.njit(**options)(function)
+        dispatcher = numba.njit(**options)(function)
+    dispatcher.compile = collector_paused()(dispatcher.compile)
+    return dispatcher

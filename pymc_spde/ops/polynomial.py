@@ -7,7 +7,6 @@ its gradient, the sparse products.
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -31,7 +30,10 @@ class PolynomialMatrix(SparseMatrix):
     @staticmethod
     def of(pattern: Pattern, variable: Tensor, terms: Mapping[int, np.ndarray]) -> PolynomialMatrix:
         """Add up the terms."""
-        parts = [constant(term) * math.prod([variable] * power) for power, term in terms.items()]
+        parts = [
+            pt.mul(constant(term), pt.mul(*[variable] * power)) if power else constant(term)
+            for power, term in terms.items()
+        ]
         return PolynomialMatrix(pattern, pt.add(*parts), variable, terms)
 
     def __matmul__(self, other: SparseMatrix) -> SparseMatrix:

@@ -31,11 +31,15 @@ class Anchored(Explicit):
         self, matrix: SparseMatrix, anchors: Anchors, logdet: Tensor | None = None
     ) -> None:
         super().__init__(matrix, logdet)
-        places = anchors.places(matrix.pattern)
-        self.anchors, self._spring = anchors, matrix.values[places]
-        self._held = SparseMatrix(
-            matrix.pattern, pt.inc_subtensor(matrix.values[places], self._spring)
-        )
+        self.anchors = anchors
+
+    @cached_property
+    def _spring(self) -> Tensor:
+        return self.matrix.values[self.anchors.places(self.matrix.pattern)]
+
+    @cached_property
+    def _held(self) -> SparseMatrix:
+        return SparseMatrix(self.matrix.pattern, pt.inc_subtensor(self._spring, self._spring))
 
     def _total(self, x: Tensor) -> Tensor:
         """Sum over each part."""
@@ -94,8 +98,13 @@ class WithRowSums(Anchored):
         self, matrix: SparseMatrix, anchors: Anchors, row_sums: Tensor, logdet: Tensor | None = None
     ) -> None:
         super().__init__(matrix, anchors, logdet)
-        self.row_sums, response = row_sums, self._held.solve(constant(anchors.indicator))
-        self.covariance = response / self._spread(self._total(response * row_sums))
+        self.row_sums = row_sums
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        """Q⁻¹e."""
+        response = self._held.solve(constant(self.anchors.indicator))
+        return response / self._spread(self._total(response * self.row_sums))
 
 
 class Product(Anchored):

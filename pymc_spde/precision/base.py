@@ -150,7 +150,8 @@ class Scaled(Precision):
     @property
     def logdet(self) -> Tensor:
         """log|Q|."""
-        return self.inner.logdet + 2 * self.rank * pt.mean(pt.log(self.scale))
+        logs = pt.log(self.scale)
+        return self.inner.logdet + 2 * self.rank * (logs.mean() if logs.ndim else logs)
 
     def quadratic(self, x: Tensor) -> Tensor:
         """Return xᵀQx."""

@@ -34,4 +34,5 @@ def as_parameter(value: object, name: str, *shapes: tuple[int, ...]) -> Tensor:
 
 def is_positive(tensor: Tensor) -> Tensor:
     """Tell whether every value is positive and finite."""
-    return pt.all((tensor > 0) & (tensor < np.inf))
+    each = (tensor > 0) & (tensor < np.inf)
+    return pt.all(each) if each.ndim else each

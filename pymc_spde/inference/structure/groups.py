@@ -129,7 +129,7 @@ def _group(
         links, is_exact = None, False
     inputs, total = [p.stand_in for p in predictors], _sum(terms)
     if is_quadratic and is_exact:
-        gradient = _gradients(total, inputs)
+        gradient = _plain_gradients(total, inputs)
         return Group(Kind.QUADRATIC, predictors, Pattern.of(links), True, [total], gradient)
 
     pattern = Pattern.of(diagonal if links is None else links + diagonal)
@@ -196,8 +196,13 @@ def _sum(terms: list[Variable]) -> Variable:
 
 
 def _gradients(total: Variable, inputs: list[Variable]) -> list[Variable]:
+    """Stabilise first, since the gradient of, say, log(sigmoid(η)) can no longer be mended."""
     with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
         (total,) = rewritten_copy(
             [total], include=("canonicalize", "stabilize"), exclude=("local_view_op",)
         )
+    return _plain_gradients(total, inputs)
+
+
+def _plain_gradients(total: Variable, inputs: list[Variable]) -> list[Variable]:
     return pt.grad(total, inputs, disconnected_inputs="ignore", return_disconnected="zero")
