@@ -48,6 +48,7 @@ class Peak:
 
     ``is_settled`` tells whether the sweeps reached their fixed point there, and ``is_round``
     whether the marginal falls in every direction. ``tails`` cover any long tails that are known.
+    ``probes`` are the values by which the curvature was measured.
     """
 
     theta: np.ndarray
@@ -57,6 +58,7 @@ class Peak:
     is_settled: bool
     is_round: bool = True
     tails: tuple[Mixture, ...] = ()
+    probes: tuple[Estimate, ...] = ()
 
     @property
     def log_mass(self) -> float:
@@ -238,6 +240,7 @@ def _measured(marginal: Marginal, here: Estimate, hessian: np.ndarray) -> tuple[
         here = here if again.gradient is None else again
     assert here.gradient is not None
     forecast, is_round = Forecast(theta, root, theta[None], [here.expansion]), False
+    found = [here]
     for _ in range(_MAX_MEASUREMENTS):
         sds = np.linalg.norm(root, axis=1)
         moved = [theta + sign * axis for axis in root.T for sign in signs]
@@ -259,4 +262,5 @@ def _measured(marginal: Marginal, here: Estimate, hessian: np.ndarray) -> tuple[
             break
     step = here.gradient @ root
     summit = theta + root @ step, here.value + step @ step / 2
-    return Peak(*summit, root, forecast, here.distance <= TOLERANCE, is_round), here
+    is_settled = here.distance <= TOLERANCE
+    return Peak(*summit, root, forecast, is_settled, is_round, probes=tuple(found)), here

@@ -105,6 +105,22 @@ class Conditional:
 
         A given factor takes the place of H's. Raises NotPositiveDefiniteError if there is none.
         """
+        local, own = self._uncentred(expansion, factor)
+        gaussian, x = local.gaussian, expansion.x
+        gaussian.step = gaussian.pull_back(self._force(self.slope_at(local, own), x))
+        gaussian.mean = x + gaussian.color(gaussian.step)
+        return local
+
+    def spread_around(self, expansion: Expansion) -> Gaussian:
+        """Return ``approximate``'s Gaussian, for an expansion that has its mean already."""
+        gaussian = self._uncentred(expansion, None)[0].gaussian
+        gaussian.mean = expansion.x
+        return gaussian
+
+    def _uncentred(
+        self, expansion: Expansion, factor: PrunedFactor | None
+    ) -> tuple[Local, np.ndarray]:
+        """Return the approximation without its mean, and η at the expansion's x."""
         hessian, shared, x = self.hessian, self.stage.shared, expansion.x
         own = self.predictor(x)
         eta = np.concatenate([expansion.eta, own[len(expansion.eta) :]])
@@ -124,10 +140,7 @@ class Conditional:
             gaussian = self._factorised(full.weights, *design)
         else:
             gaussian = hessian.gaussian(self.stage.prior, *design, full.weights, factor)
-        local = Local(gaussian, full, lift, design[0])
-        gaussian.step = gaussian.pull_back(self._force(self.slope_at(local, own), x))
-        gaussian.mean = x + gaussian.color(gaussian.step)
-        return local
+        return Local(gaussian, full, lift, design[0]), own
 
     def _factorised(self, weights: np.ndarray, A: np.ndarray, AT: np.ndarray) -> Gaussian:
         """Factorise H. Only if the whole is not positive definite, clip W in place."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +19,9 @@ from scipy.stats import qmc
 
 from pymc_spde.inference.approximation.mixture import Mixture
 
-# The kernel's length and amplitude are the likeliest pair of these.
-_LENGTHS, _AMPLITUDES = (2.0, 3.0, 4.5, 6.5, 10.0), np.geomspace(0.3, 1000.0, 8)
+# The kernel's length and amplitude are the likeliest of these, once a round has told them apart.
+_KERNELS = tuple(itertools.product((2.0, 3.0, 4.5, 6.5, 10.0), np.geomspace(0.3, 1000.0, 8)))
+_FIRST_KERNEL = (3.0, 3.0)
 # The sweeps leave about this error. It is taken to grow by a factor e with each fall of _FORGIVEN,
 # so that a steep wall far out does not bend the middle.
 _NOISE, _FORGIVEN = 0.01, 4.5
@@ -46,13 +47,10 @@ class Emulator:
     whitened: np.ndarray
 
     @staticmethod
-    def blank(size: int) -> Emulator:
-        """Know nothing but the normal shape."""
-        return Emulator(np.empty((0, size)), 3.0, 3.0, np.empty((0, 0)), np.empty(0))
-
-    @staticmethod
-    def of(points: np.ndarray, heights: np.ndarray) -> Emulator:
-        """Learn from finite heights."""
+    def of(
+        points: np.ndarray, heights: np.ndarray, kernels: Sequence[tuple[float, float]] = _KERNELS
+    ) -> Emulator:
+        """Learn from finite heights, with the likeliest of the kernels."""
         noise, departures = _noise(heights), heights + np.sum(points**2, axis=1) / 2
 
         def with_kernel(length: float, amplitude: float) -> Emulator:
@@ -60,7 +58,7 @@ class Emulator:
             return Emulator(points, length, amplitude, root, np.linalg.solve(root, departures))
 
         return min(
-            itertools.starmap(with_kernel, itertools.product(_LENGTHS, _AMPLITUDES)),
+            itertools.starmap(with_kernel, kernels),
             key=lambda fit: fit.whitened @ fit.whitened / 2 + np.log(np.diag(fit.root)).sum(),
         )
 
@@ -93,24 +91,24 @@ class Emulator:
 
 def emulate(
     heights_at: Callable[[np.ndarray], np.ndarray | None],
+    known: np.ndarray,
+    found: np.ndarray,
     scouts: np.ndarray,
     budget: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Return evenly spread points, their heights, and the log-density that they were drawn from.
 
-    The first round begins with the ``scouts``. Gives None if ``heights_at`` does, or if doubt
-    remains after ``budget`` values.
+    The heights ``found`` at the points ``known`` count towards the first round, which begins with
+    the ``scouts``. Gives None if ``heights_at`` does, or if doubt remains after ``budget`` values.
     """
     size = scouts.shape[1]
     source = Mixture.around(np.zeros(size), _WIDENING * np.eye(size), _FREEDOM)
     points = source.from_uniform(qmc.Sobol(size + 2, rng=rng).random(_POINTS))
-    first = Emulator.blank(size).most_telling(points, _PER_TERM * math.comb(size + 2, 2))
-    known, found, fresh = np.empty((0, size)), np.empty(0), np.vstack([scouts, first])
-    log_source = source.logp(points)
+    lacking = _PER_TERM * math.comb(size + 2, 2) - len(known)
+    first = Emulator.of(known, found, [_FIRST_KERNEL]).most_telling(points, lacking)
+    fresh, log_source, is_tested = np.vstack([scouts, first]), source.logp(points), False
     while len(known) + len(fresh) <= budget and (new := heights_at(fresh)) is not None:
-        # The second round is the first to test the emulator on values that it has not seen.
-        is_tested = len(known) > 0
         known, found = np.vstack([known, fresh]), np.append(found, new)
         emulator = Emulator.of(known, found)
         heights, variances = emulator(points)
@@ -122,7 +120,8 @@ def emulate(
             and doubt < _SETTLED * np.exp(heights - log_source).sum()
         ):
             return points, heights, log_source
-        fresh = emulator.most_telling(points, _PER_AXIS * size)
+        # The second round is the first to test the emulator on values that it has not seen.
+        fresh, is_tested = emulator.most_telling(points, _PER_AXIS * size), True
     return None
 
 

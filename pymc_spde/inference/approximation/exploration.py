@@ -40,6 +40,9 @@ _NORMAL = 0.1
 # An emulator of more values than this needs as many evaluations as sampling does. Below this cost
 # for one evaluation, sampling takes no time worth saving.
 _EMULATED_UP_TO, _WORTH_EMULATING = 3, 5e6
+# Each host costs ``fit`` a factorisation, and a fifth of them can go if the rest may be this much
+# further off.
+_HOST_SLACK = 1.05
 # The first so many emulated values are evenly spread too, and fix a proposal as well as all would.
 _EMULATED_FOR_PROPOSAL = 256
 
@@ -50,7 +53,7 @@ class Exploration:
 
     ``log_source`` is the density that they were drawn from. ``weights`` add up to one, and are
     truncated (Ionides 2008). ``log_weights`` are not. ``hosts`` has each value's place in
-    ``estimates``: its own, or if it was emulated, that of the nearest.
+    ``estimates``: its own, or if it was emulated, that of one nearby.
     """
 
     pilot: Pilot
@@ -184,33 +187,51 @@ def _emulated(
     pilot: Pilot, evaluated: Callable[[np.ndarray], Estimate], rng: np.random.Generator
 ) -> Exploration | None:
     """Explore with an emulator, unless it meets a long tail or a failure, or stays in doubt."""
-    top, estimates = pilot.peaks[0], list[Estimate]()
+    top = pilot.peaks[0]
+    estimates = [probe for probe in top.probes if probe.distance < _TOLERANCE]
+    scouted = slice(len(estimates), len(estimates) + 2 * len(top.theta))
 
     def standardised(thetas: list[np.ndarray]) -> np.ndarray:
-        return np.linalg.solve(top.root, (thetas - top.theta).T).T
+        return np.linalg.solve(top.root, (np.reshape(thetas, (-1, len(top.root))) - top.theta).T).T
 
     def heights_at(points: np.ndarray) -> np.ndarray | None:
         fresh = pilot.marginal.each(evaluated, list(top.theta + points @ top.root.T))
         estimates.extend(fresh)
         heights = np.array([estimate.value for estimate in fresh]) - top.value
-        has_tail = any(is_long(top, scout) for scout in estimates[: len(scouts)])
+        has_tail = any(is_long(top, scout) for scout in estimates[scouted])
         return None if has_tail or not np.isfinite(heights).all() else heights
 
     scouts = standardised([theta for theta, _ in axis_scouts(top)])
-    if (found := emulate(heights_at, scouts, FIRST_ROUND, rng)) is None:
+    known = standardised([estimate.theta for estimate in estimates])
+    heights = np.array([estimate.value for estimate in estimates]) - top.value
+    if (found := emulate(heights_at, known, heights, scouts, FIRST_ROUND, rng)) is None:
         return None
     points, heights, log_source = found
     log_source = log_source - np.linalg.slogdet(top.root)[1]
     log_weights = top.value + heights - log_source
+    weights = special.softmax(log_weights)
     return Exploration(
         _with_forecasts(pilot, estimates),
         estimates,
         top.theta + points @ top.root.T,
         log_source,
         log_weights,
-        special.softmax(log_weights),
-        cdist(points, standardised([estimate.theta for estimate in estimates])).argmin(axis=1),
+        weights,
+        _hosts(cdist(points, standardised([estimate.theta for estimate in estimates])), weights),
     )
+
+
+def _hosts(distances: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Give each row its nearest column, among a few that are nearly as near as all would be.
+
+    Distances count by their fourth power, so that the tails keep hosts of their own.
+    """
+    losses, chosen = weights[:, None] * distances**4, list[int]()
+    allowed, current = _HOST_SLACK**4 * losses.min(axis=1).sum(), np.full(len(losses), np.inf)
+    while current.sum() > allowed:
+        chosen.append(int(np.minimum(losses, current[:, None]).sum(axis=0).argmin()))
+        current = np.minimum(current, losses[:, chosen[-1]])
+    return np.take(chosen, distances[:, chosen].argmin(axis=1))
 
 
 def _with_forecasts(pilot: Pilot, estimates: list[Estimate]) -> Pilot:

@@ -49,7 +49,7 @@ def draw(found: Exploration, batch: Batch) -> Iterator[tuple[int, Position]]:
     conditional, mean = marginal.at(estimate.theta), estimate.expansion.x
     owner = found.owners[batch.picks[0]]
     try:
-        gaussian = conditional.approximate(estimate.expansion).gaussian
+        gaussian = conditional.spread_around(estimate.expansion)
     except NotPositiveDefiniteError:  # the sites' last step, never factorised, met rounding
         gaussian = found.pilot.gaussian(marginal.at(found.pilot.peaks[owner].theta))
     marginal.factorisations += conditional.factorisations
