@@ -25,7 +25,7 @@ from pymc_spde._graph_types import Tensor
 from pymc_spde.distributions.advice import warn_of_short_range, warn_of_uneven_labels
 from pymc_spde.distributions.coordinates import Coordinates, flatten, unflatten
 from pymc_spde.distributions.interpreted import InterpretedRV
-from pymc_spde.interpreter import evaluate, is_constant
+from pymc_spde.interpreter import evaluate, is_constant, untraced
 from pymc_spde.precision.base import Family, Parameters, with_prefix
 from pymc_spde.precision.density import field_logp, latent_logp, to_field
 from pymc_spde.precision.time import OverFamily, Process
@@ -50,6 +50,7 @@ class FieldRV(InterpretedRV):
     latent_size: int
 
     @classmethod
+    @untraced()
     def build(
         cls,
         family: Family,

@@ -11,7 +11,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_spde._graph_types import Tensor, Value
 from pymc_spde.distributions.coordinates import Coordinates
 from pymc_spde.distributions.field import FieldRV
-from pymc_spde.interpreter import evaluate
+from pymc_spde.interpreter import evaluate, untraced
 from pymc_spde.ops.matrix import constant
 from pymc_spde.precision.base import Precision
 
@@ -31,10 +31,12 @@ class Whitening(Coordinates):
     def _fixed(self) -> Precision:
         return self.family.precision({k: constant(v) for k, v in self.reference.items()})
 
+    @untraced()
     def latent(self, raw: Tensor, *inputs: Tensor) -> Tensor:
         """Map these coordinates to the latent vector."""
         return self._fixed().color(raw)
 
+    @untraced()
     def raw(self, latent: Tensor, *inputs: Tensor) -> Tensor:
         """Undo ``latent``."""
         fixed = self._fixed()

@@ -16,7 +16,7 @@ from pymc_spde._types import FitResult
 from pymc_spde.distributions.node_axes import node_axes, with_mesh
 from pymc_spde.inference.structure.missing import imputations
 from pymc_spde.inference.structure.parts import Parts
-from pymc_spde.interpreter import Program, constants_folded, rebuilt
+from pymc_spde.interpreter import Program, constants_folded, rebuilt, untraced
 from pymc_spde.linalg.crew import shared_array
 from pymc_spde.linalg.memory import require_memory
 
@@ -56,6 +56,7 @@ class Trace(NDArray):
         )
 
     @classmethod
+    @untraced()
     def of_parts(cls, parts: Parts, var_names: Sequence[str] | None) -> Self:
         """Record variables from the parts' values, and a generator for any missing responses."""
         graph = parts.roles.graph
