@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 from oracles import dense_matern
 from scipy import special, stats
+from scipy.spatial.distance import cdist
 
 import pymc_spde as spde
 from pymc_spde.inference.approximation import exploration, marginal
@@ -28,7 +29,7 @@ def bent(points):
     return skewed(points - 0.06 * np.roll(points, 1, axis=1) ** 2)
 
 
-def emulated(density, size, seed):
+def emulated(density, size, seed, has_probes=False):
     asked = []
 
     def heights_at(points):
@@ -36,13 +37,16 @@ def emulated(density, size, seed):
         return density(points)
 
     scouts = 4.5 * np.vstack([np.eye(size), -np.eye(size)])
-    return emulate(heights_at, scouts, 64, np.random.default_rng(seed)), len(asked)
+    probes = np.vstack([np.zeros(size), scouts / 4.5])[: None if has_probes else 0]
+    heights, rng = density(probes) if has_probes else np.empty(0), np.random.default_rng(seed)
+    return emulate(heights_at, probes, heights, scouts, 64, rng), len(asked)
 
 
+@pytest.mark.parametrize("has_probes", [False, True])
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("density", "size"), [*((skewed, n) for n in (1, 2, 3)), (bent, 2)])
-def test_a_few_values_give_the_moments_and_the_integral(density, size, seed):
-    (points, heights, log_source), count = emulated(density, size, seed)
+def test_a_few_values_give_the_moments_and_the_integral(density, size, seed, has_probes):
+    (points, heights, log_source), count = emulated(density, size, seed, has_probes)
     grid = np.array(list(itertools.product(np.arange(-9, 7, 0.4), repeat=size)))
     (mean, sd), exact = moments(points, heights - log_source), moments(grid, density(grid))
     np.testing.assert_allclose(mean, exact[0], atol=0.04)
@@ -65,6 +69,15 @@ def test_it_gives_up_on_what_it_cannot_follow(density):
     found, count = emulated(density, 2, 0)
     assert found is None
     assert count <= 64
+
+
+def test_hosts_are_fewer_than_the_values_and_nearly_as_near():
+    rng = np.random.default_rng(0)
+    distances = cdist(rng.normal(size=(1000, 2)), 2 * rng.normal(size=(30, 2)))
+    hosts = exploration._hosts(distances, np.full(1000, 1e-3))
+    assert len(set(hosts)) < len(set(distances.argmin(axis=1)))
+    chosen, nearest = distances[np.arange(1000), hosts], distances.min(axis=1)
+    assert np.linalg.norm(chosen, 4) <= 1.05 * np.linalg.norm(nearest, 4)
 
 
 MESH = spde.Mesh.grid(np.linspace(0, 1, 8), np.linspace(0, 1, 8))
