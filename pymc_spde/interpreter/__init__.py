@@ -4,7 +4,8 @@ Compiling a graph to C or Numba takes longer than a whole fit. Our graphs are a 
 on long vectors, so calling NumPy for each loses little.
 
 ``graphs`` asks questions of a graph, and copies it. ``nodes`` gives the NumPy call for one node,
-and ``program`` strings those together. ``rewriting`` makes a graph cheaper before it is run.
+and ``program`` strings those together. ``rewriting`` makes a graph cheaper before it is run, with
+``arithmetic`` for the plainest.
 """
 
 from pymc_spde.interpreter.graphs import (

@@ -1,12 +1,14 @@
 """Make a graph cheaper to run.
 
-PyTensor's own rewrites (``simplified``) also make it stable, but take a tenth of a second or more.
-The others take a few milliseconds, for graphs that are evaluated only briefly.
+PyTensor's own rewrites also make it stable, but take a tenth of a second or more. So ``simplified``
+keeps them for the outputs that are delicate. The others here take a few milliseconds.
 """
 
 import functools
 import hashlib
-from collections.abc import Hashable, Sequence
+import itertools
+import operator
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 import pytensor
@@ -22,6 +24,7 @@ from pytensor.tensor import TensorType
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_spde._graph_types import Value
+from pymc_spde.interpreter.arithmetic import delicate, tidied
 from pymc_spde.interpreter.graphs import rebuilt
 from pymc_spde.interpreter.nodes import inner_graph
 from pymc_spde.interpreter.program import evaluate
@@ -34,13 +37,26 @@ _STABLE = RewriteDatabaseQuery(
 NUMPY_MODE = Mode(VMLinker(use_cloop=False, c_thunks=False), _STABLE)
 
 
-def simplified(outputs: Sequence[Variable]) -> list[Variable]:
-    """Return the outputs with constants folded and PyTensor's stabilising rewrites applied."""
+def _rewritten(outputs: Sequence[Variable]) -> list[Variable]:
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
     # Recording a stack trace for each rewritten variable would be much of the cost.
     with pytensor.config.change_flags(cxx="", traceback__limit=0), np.errstate(all="ignore"):
         _rewriter().rewrite(graph)
     return rebuilt(graph.outputs, {}, _unfused)
+
+
+def simplified(
+    outputs: Sequence[Variable],
+    rewrite: Callable[[Sequence[Variable]], list[Variable]] = _rewritten,
+) -> list[Variable]:
+    """Fold constants, and tidy each output or, if it is delicate, rewrite it as PyTensor would."""
+    outputs = constants_folded(outputs)
+    tidy = merged(constants_folded(tidied(outputs)))
+    marks = delicate(tidy)
+    # From the originals, since tidying can hide a factor that would cancel.
+    hard = list(itertools.compress(outputs, marks))
+    better = iter(rewrite(hard) if hard else [])
+    return [next(better) if mark else own for own, mark in zip(tidy, marks, strict=True)]
 
 
 @functools.cache
@@ -92,7 +108,9 @@ def merged(outputs: Sequence[Variable]) -> list[Variable]:
 
     def first_of_its_kind(node: Apply, inputs: list[Variable]) -> list[Variable]:
         if (key := (node.op, *inputs)) not in seen:
-            seen[key] = node.clone_with_new_inputs(inputs, strict=False).outputs
+            is_same = all(map(operator.is_, inputs, node.inputs))
+            twin = node if is_same else node.clone_with_new_inputs(inputs, strict=False)
+            seen[key] = twin.outputs
         return seen[key]
 
     return rebuilt(outputs, twins, first_of_its_kind)

@@ -20,6 +20,7 @@ class NumpyOp(OpHooks, Op):
     """An Op that ``compute`` evaluates from arrays, giving a tuple of new arrays."""
 
     computes_with_numpy = True  # tells the interpreter to call ``compute`` itself
+    is_quick = False  # tells it that computing this twice is cheaper than rewriting the graph
 
     def compute(self, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
         """Evaluate the outputs."""

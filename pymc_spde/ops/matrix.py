@@ -44,7 +44,8 @@ class SparseMatrix:
     def block_diagonal(blocks: Sequence[SparseMatrix]) -> SparseMatrix:
         """Stand matrices along the diagonal."""
         pattern = Pattern.of(sparse.block_diag([block.pattern.matrix() for block in blocks]))
-        return SparseMatrix(pattern, pt.concatenate([block.values for block in blocks]))
+        filled = [block.values for block in blocks if block.pattern.nnz] or [blocks[0].values]
+        return SparseMatrix(pattern, filled[0] if len(filled) == 1 else pt.concatenate(filled))
 
     @property
     def n(self) -> int:

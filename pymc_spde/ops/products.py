@@ -38,6 +38,8 @@ class _PatternOp(NumpyOp):
 class SparseDot(_PatternOp):
     """Multiply each row of x by a sparse matrix."""
 
+    is_quick = True
+
     def make_node(self, values: Tensor, x: Tensor, *given: Tensor) -> Apply:
         x = as_double(x, 2)
         inputs = [as_double(values, 1), x, *(given or self.structure())]

@@ -16,6 +16,7 @@ class TabulatedLogDet(NumpyOp):
 
     __props__ = ("table",)
     default_output = 0
+    is_quick = True
 
     def __init__(self, table: LogDetTable) -> None:
         self.table = table

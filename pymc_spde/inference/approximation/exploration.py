@@ -7,7 +7,7 @@ the proposal. A few hyperparameters with one mode and no long tail need only an 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -125,20 +125,10 @@ def explore(
 ) -> Exploration:
     """Evaluate the marginal at no more than ``budget`` values, and fewer if it is nearly normal."""
     top, size = pilot.peaks[0], len(pilot.peaks[0].theta)
-
-    def evaluated(theta: np.ndarray) -> Estimate:
-        estimate = pilot.marginal(theta, pilot.forecast(theta), _TOLERANCE)
-        if estimate.value == -np.inf and not pilot.marginal.model.is_gaussian:
-            estimate = pilot.marginal(theta, top.forecast(top.theta), _TOLERANCE)
-        if estimate.distance > _UNSETTLED:
-            estimate = replace(estimate, value=-np.inf)
-        estimate = pilot.marginal.with_skew(estimate)
-        return replace(estimate, local=None)
-
     if not size:
         return Exploration(
             pilot,
-            [evaluated(top.theta)],
+            [_evaluated(pilot, top.theta)],
             top.theta[None],
             np.zeros(1),
             np.array([top.value]),
@@ -149,12 +139,13 @@ def explore(
     is_worthwhile = budget >= FIRST_ROUND and pilot.marginal.hessian.cost > _WORTH_EMULATING
     # Laplace's marginal is rough, and chains stick with a proposal that follows it too closely.
     is_trusted = not pilot.marginal.expanded
-    if is_simple and is_worthwhile and is_trusted and (found := _emulated(pilot, evaluated, rng)):
+    if is_simple and is_worthwhile and is_trusted and (found := _emulated(pilot, rng)):
         return found
     normal = Mixture.around(top.theta, top.root, freedom=1e6)
     if budget < FIRST_ROUND and len(pilot.peaks) == 1:
         proposal, fresh = normal, top.theta + _balanced(budget, size, rng) @ top.root.T
     else:
+        evaluated = partial(_evaluated, pilot)
         peaks = [with_long_tails(pilot.marginal, peak, evaluated) for peak in pilot.peaks]
         pilot = replace(pilot, peaks=peaks)
         proposal = around_peaks(pilot)
@@ -162,7 +153,7 @@ def explore(
     rounds, estimates = [], list[Estimate]()
     while True:
         rounds.append((proposal, len(fresh)))
-        estimates += pilot.marginal.each(evaluated, list(fresh))
+        estimates += pilot.marginal.each(partial(_evaluated, pilot), list(fresh))
         thetas, values = (
             np.array(v) for v in zip(*((e.theta, e.value) for e in estimates), strict=True)
         )
@@ -183,11 +174,19 @@ def explore(
         fresh = proposal.from_uniform(qmc.Sobol(size + 2, rng=rng).random(len(thetas)))
 
 
-def _emulated(
-    pilot: Pilot, evaluated: Callable[[np.ndarray], Estimate], rng: np.random.Generator
-) -> Exploration | None:
+def _evaluated(pilot: Pilot, theta: np.ndarray) -> Estimate:
+    marginal, top = pilot.marginal, pilot.peaks[0]
+    estimate = marginal(theta, pilot.forecast(theta), _TOLERANCE)
+    if estimate.value == -np.inf and not marginal.model.is_gaussian:
+        estimate = marginal(theta, top.forecast(top.theta), _TOLERANCE)
+    if estimate.distance > _UNSETTLED:
+        estimate = replace(estimate, value=-np.inf)
+    return replace(marginal.with_skew(estimate), local=None)
+
+
+def _emulated(pilot: Pilot, rng: np.random.Generator) -> Exploration | None:
     """Explore with an emulator, unless it meets a long tail or a failure, or stays in doubt."""
-    top = pilot.peaks[0]
+    top, evaluated = pilot.peaks[0], partial(_evaluated, pilot)
     estimates = [probe for probe in top.probes if probe.distance < _TOLERANCE]
     scouted = slice(len(estimates), len(estimates) + 2 * len(top.theta))
 

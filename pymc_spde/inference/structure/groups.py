@@ -29,7 +29,7 @@ from pymc_spde.inference.structure.design import Predictor
 from pymc_spde.inference.structure.linear_rules import Context
 from pymc_spde.inference.structure.packing import Packing
 from pymc_spde.inference.structure.summands import overlapping
-from pymc_spde.interpreter import dependents, rebuilt
+from pymc_spde.interpreter import dependents, rebuilt, simplified
 from pymc_spde.linalg import Pattern
 from pymc_spde.linalg.colouring import colours
 
@@ -195,12 +195,14 @@ def _sum(terms: list[Variable]) -> Variable:
     return pt.add(np.float64(0.0), *[term.sum() for term in terms])
 
 
+def _stabilised(outputs: Sequence[Variable]) -> list[Variable]:
+    return rewritten_copy(outputs, ("canonicalize", "stabilize"), exclude=("local_view_op",))
+
+
 def _gradients(total: Variable, inputs: list[Variable]) -> list[Variable]:
     """Stabilise first, since the gradient of, say, log(sigmoid(η)) can no longer be mended."""
     with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
-        (total,) = rewritten_copy(
-            [total], include=("canonicalize", "stabilize"), exclude=("local_view_op",)
-        )
+        (total,) = simplified([total], _stabilised)
     return _plain_gradients(total, inputs)
 
 

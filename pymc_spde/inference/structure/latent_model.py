@@ -24,7 +24,6 @@ from pymc_spde.inference.structure.programs import Arrays, Terms, gradient_progr
 from pymc_spde.inference.structure.roles import Roles
 from pymc_spde.interpreter import (
     Program,
-    constants_folded,
     evaluate,
     rebuilt,
     shared_stage,
@@ -113,15 +112,17 @@ class LatentModel:
         """Split the work into an early program, of θ alone, and late ones that take its results."""
         roles, (latents, hyper, others) = self.roles, self.inputs
         direct = [t.smooth.sum() for t in roles.terms if not roles.walk.predictors.get(t.smooth)]
-        direct += [group.remainder for group in groups]
+        direct += [pt.as_tensor(group.remainder) for group in groups]
         graphs = _simplified_together(
             groups,
-            logp=rebuilt([pt.add(*[term.logp.sum() for term in roles.terms])], unused),
-            direct=rebuilt([pt.add(np.float64(0.0), *direct)], unused),
+            logp=rebuilt([term.logp.sum() for term in roles.terms], unused),
+            direct=rebuilt(direct, unused),
             prior=rebuilt([prior.values], zeros),
             offsets=[predictor.offset for group in groups for predictor in group.predictors],
             factors=rebuilt(self.design.factors, zeros),
         )
+        for name in ("logp", "direct"):  # apart until now, as only some terms are delicate
+            graphs[name] = [pt.add(np.float64(0.0), *graphs[name])]
         late = [v for group in groups for name in _GROUP_GRAPHS for v in getattr(group, name)]
         cuts = [v for group in groups for v in group.inputs + group.total_inputs]
         shared = shared_stage(graphs["logp"] + late, latents + cuts)
@@ -252,7 +253,7 @@ def _simplified_together(
     places = list(itertools.product(groups, _GROUP_GRAPHS))
     lists: dict[Hashable, list[Variable]] = dict(others.items())
     lists |= {place: getattr(*place) for place in places}
-    lists = _regrouped(simplified(constants_folded(_flat(lists))), lists)
+    lists = _regrouped(simplified(_flat(lists)), lists)
     for place in places:
         setattr(*place, lists[place])
     return {name: lists[name] for name in others}
