@@ -65,6 +65,11 @@ class Peak:
         """The logarithm of the marginal's integral around the mode, up to a constant."""
         return self.value + np.linalg.slogdet(self.root)[1]
 
+    @property
+    def curvature(self) -> np.ndarray:
+        """The inverse of θ's covariance. The root is inverted first, which loses fewer digits."""
+        return self._whitener.T @ self._whitener
+
     def is_near(self, theta: np.ndarray) -> bool:
         """Tell whether θ is no further from the mode than a draw around it might be."""
         return self.distance(theta) < _BASIN + len(theta) ** 0.5
@@ -98,7 +103,7 @@ def climb(
     hessian = _informed(marginal, here, units, hessian) if newton_steps else hessian
     if known and known[0].is_round and not newton_steps:
         # Any curvature gives a step uphill, and a known mode's knows the ridges.
-        hessian = np.linalg.inv(known[0].root @ known[0].root.T)
+        hessian = known[0].curvature
     here = replace(here, local=None)
     for _ in range(_MAX_RESTARTS):
         if (found := _ascend(marginal, here, hessian, units, known, newton_steps)) is None:
@@ -106,7 +111,7 @@ def climb(
         peak, here = _measured(marginal, *found)
         if peak.distance(here.theta) < 0.5:
             break
-        hessian, newton_steps = np.linalg.inv(peak.root @ peak.root.T), 0
+        hessian, newton_steps = peak.curvature, 0
     else:
         peak = replace(peak, theta=here.theta, value=here.value)
     return peak
