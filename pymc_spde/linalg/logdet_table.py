@@ -1,6 +1,6 @@
 """log|K(κ)| without factorising, for a K that depends on one number.
 
-It is a smooth function of log κ. So twenty factorisations at Chebyshev points fix it, and its
+It is a smooth function of log κ. So a few dozen factorisations at Chebyshev points fix it, and its
 slope, to within rounding over a whole stretch of κ.
 """
 
@@ -16,9 +16,10 @@ from pymc_spde.linalg.factor import NotPositiveDefiniteError
 from pymc_spde.linalg.pattern import Pattern
 
 # As a function of log κ, the nearest singularity lies π/2 off the real line. So on pieces of this
-# width each further degree gains a factor of 3.4, and the error is about 1e-12 per node.
-_WIDTH = 2.0
-_DEGREE = 19
+# width each further degree gains a factor of 2.5, and the error is about 1e-12 per node. Most fits
+# stay on one such piece, where they would visit two or three narrower ones.
+_WIDTH = 3.0
+_DEGREE = 26
 _ORDERS = np.arange(_DEGREE + 1)
 
 

@@ -94,7 +94,8 @@ class Discretisation:
             linear[self.diagonal] = evaluate(leak)
             terms = [evaluate(stiffness), linear, self.mass]
             sums = [evaluate(term) for term in (pull, leak, mass.dot(ones))]
-            table = LogDetTable(pattern, terms, sums, centre=float(np.log(14 / self.extent)))
+            # The middle piece then holds the ranges from a thirtieth of the extent to two thirds.
+            table = LogDetTable(pattern, terms, sums, centre=float(np.log(20 / self.extent)))
             logdet = TabulatedLogDet(table)(pt.log(kappa))
             powers = {power: term for power, term in enumerate(terms) if power != 1 or self.robin}
             matrix = PolynomialMatrix(pattern, values, kappa, powers)

@@ -127,7 +127,7 @@ def test_the_table_matches_eigenvalues_at_every_scale(backend):
     terms = [values, 0 * values, identity]
     table = LogDetTable(pattern, terms, [pattern.matrix(t).sum(axis=1) for t in terms], centre=0.3)
     eigenvalues = np.linalg.eigvalsh(D.toarray())
-    for log_kappa in [*np.linspace(-9, 9, 41), 1.3, -0.7]:
+    for log_kappa in [*np.linspace(-9, 9, 41), 1.8, -1.2]:
         k2 = np.exp(2 * log_kappa)
         value, slope = table(log_kappa)
         assert value == pytest.approx(np.log(k2 + eigenvalues).sum(), abs=1e-8)
