@@ -9,7 +9,9 @@ from unittest import mock
 
 def _call(start_method, function, *arguments):
     multiprocessing.set_start_method(start_method, force=True)  # a spawned child would spawn too
-    result = function(*arguments)
+    # This stands for a user's own process. Known as an executor's worker, fit would take one core.
+    with mock.patch("multiprocessing.parent_process", return_value=None):
+        result = function(*arguments)
     print(function.__name__, *arguments, result, flush=True)
     return result
 
