@@ -16,4 +16,6 @@ There are four rooms, and each imports only from those before it:
     The exact chain, which moves θ and z, where x = μ + L⁻ᵀz. Start at ``chain.py``.
 ``fit``
     Integrates over θ, draws from the Gaussians, and estimates its own error. Start at ``run.py``.
+
+``progress`` holds what the two methods' progress bars share.
 """

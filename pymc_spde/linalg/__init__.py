@@ -9,7 +9,7 @@ one keeps only its large entries.
 ``products`` multiplies on known patterns, ``colouring`` finds columns that can be probed together,
 ``anchors`` keeps a nearly singular matrix accurate, and ``logdet_table`` interpolates a
 determinant. A ``crew`` shares work among the ``cores``, and gets it in ``parcels``. ``blas``,
-``jit``, ``memory`` and ``threads`` deal with the rest of the machine.
+``collector``, ``jit``, ``memory`` and ``threads`` deal with the rest of the machine.
 """
 
 from pymc_spde.linalg.cholesky import analyse, factorize
