@@ -206,6 +206,12 @@ def test_extreme_ranges_and_a_vanishing_sigma_have_their_known_posteriors(range_
     assert_alike(np.log(posterior["sigma"] / sigma), expected)
 
 
+def test_every_chain_starts_where_rounding_spoils_most_factorisations():
+    options = CHAINS | {"chains": 20, "tune": 2, "compute_convergence_checks": False}
+    sampled = spde.sample(3, model=flat_counts(1e4, 1e-7), **options)
+    assert np.isfinite(sampled.sample_stats["log_density"]).sum() == 60
+
+
 def test_a_posterior_that_rounding_cuts_short_is_reported():
     model = flat_counts(1e4, 1e-7)
     sampled = spde.sample(300, model=model, **CHAINS)

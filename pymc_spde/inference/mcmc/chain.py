@@ -27,6 +27,9 @@ from pymc_spde.inference.structure.programs import Arrays
 from pymc_spde.linalg import NotPositiveDefiniteError
 from pymc_spde.linalg.crew import Crew
 
+# A chain tries to start at these distances from a mode, in standard deviations. They are many, as
+# rounding can spoil most factorisations there.
+_START_SCALES = (1.0, 0.3, 0.1, 0.0, *(1.0, 0.3, 2.0) * 20)
 # When PyMC's steps move other variables, the pilot is repeated after these tuning iterations.
 _REPEAT_PILOT = (20, 60, 150)
 # The proposals are fitted anew after this many tuning iterations, and each time that doubles.
@@ -91,7 +94,7 @@ class Chain:
         """Start near any of the modes, so that R-hat can show if the chains stay apart."""
         pilot, rng = guide.pilot, self.rng
         peak = pilot.peaks[rng.integers(len(pilot.peaks))]
-        for scale in (1.0, 0.3, 0.1, 0.0):
+        for scale in _START_SCALES:
             theta = peak.theta + scale * peak.root @ rng.standard_normal(len(peak.theta))
             conditional = pilot.marginal.at(theta)
             with contextlib.suppress(NotPositiveDefiniteError):
