@@ -12,10 +12,11 @@ def collector_paused() -> Iterator[None]:
     Building a graph or compiling a kernel would set off searches of all that PyMC has imported,
     which take a quarter of a second each.
     """
-    was_enabled = gc.isenabled()
+    if not gc.isenabled():  # another thread's pause may end at any moment, and must stay ended
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.enable()
