@@ -116,3 +116,19 @@ def test_an_indefinite_guess_of_the_curvature_still_leads_to_the_mode(small_coun
 
     monkeypatch.setattr(module, "_measured", spoilt)
     np.testing.assert_allclose(mode(), expected, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("start", "step", "is_met"),
+    [
+        ([-20, 0.1], [40, 0], True),
+        ([-20, 0.5], [40, 0], False),  # five standard deviations to the side
+        ([-20, 0], [10, 0], False),
+        ([-20, 0], [-40, 0], False),
+        ([1, 0], [0, 0], True),
+        ([-20, 0], [0, 0], False),
+    ],
+)
+def test_a_step_meets_a_mode_only_if_it_passes_through_its_bulk(start, step, is_met):
+    peak = climb.Peak(np.array([5.0, 7.0]), 0.0, np.diag([1.0, 0.1]), None, True)
+    assert peak.is_on_the_way(peak.theta + start, np.array(step, float)) == is_met

@@ -74,6 +74,12 @@ class Peak:
         """Tell whether θ is no further from the mode than a draw around it might be."""
         return self.distance(theta) < _BASIN + len(theta) ** 0.5
 
+    def is_on_the_way(self, theta: np.ndarray, step: np.ndarray) -> bool:
+        """Tell whether a step from θ comes near the mode, where a line search would stop."""
+        start, along = self._whitener @ (theta - self.theta), self._whitener @ step
+        share = np.clip(-(start @ along) / (along @ along), 0, 1) if along.any() else 0.0
+        return self.is_near(theta + share * step)
+
     def distance(self, theta: np.ndarray) -> float:
         """Count the standard deviations from the mode."""
         return math.hypot(*self._whitener.dot(theta - self.theta))
@@ -175,12 +181,13 @@ def _ascend(
     for count in range(_MAX_STEPS):
         assert here.gradient is not None
         direction = np.linalg.solve(hessian, here.gradient)
-        higher = [peak for peak in known if peak.is_round and here.value < peak.value + 1]
-        if any(p.is_near(here.theta) or p.is_near(here.theta + direction) for p in higher):
-            return None
         promised, length = here.gradient @ direction / 2, np.max(np.abs(direction) / units)
         share = min(1.0, reach / length) if length else 0.0
         gain, move = promised * share * (2 - share), share * direction
+        higher = [peak for peak in known if peak.is_round and here.value < peak.value + 1]
+        goal = here.theta + direction
+        if any(peak.is_on_the_way(here.theta, move) or peak.is_near(goal) for peak in higher):
+            return None
         if promised < _NEGLIGIBLE_GAIN or gain < _NEGLIGIBLE_GAIN / 100:
             break
         tolerance, sds = max(TOLERANCE, _TOLERATED_SHARE * gain), np.diag(hessian) ** -0.5
