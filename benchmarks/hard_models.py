@@ -68,13 +68,11 @@ def beside_nuts():
             theirs, their_time = timed(lambda m=model, o=options: pm.sample(3000, model=m, **o))
         found = [(least_ess(ours), our_time), (least_ess(theirs), their_time)]
         cells = [f"{ess:.0f} in {seconds:.0f} s" for ess, seconds in found]
-        rates = [ess / seconds for ess, seconds in found]
         rows.append(
             {
                 "model": name.replace("_", " "),
                 "`spde.sample`: smallest ESS": cells[0],
                 "nutpie: smallest ESS": cells[1],
-                "ratio of ESS per second": f"{rates[0] / rates[1]:.1f}",
             }
         )
     return rows
