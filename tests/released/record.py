@@ -1,6 +1,6 @@
 """Store what a release makes and promises, in a new folder beside this script.
 
-Run it once for each release, with that release installed: ``python tests/released/record.py 0.1``.
+Run it once for each release, with that release installed: ``python tests/released/record.py NAME``.
 """
 
 import inspect
@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
+import shapely
 
 import pymc_spde as spde
 
@@ -66,6 +67,9 @@ if __name__ == "__main__":
         "interval": spde.Mesh.interval([0, 1, 3]),
         "circle": spde.Mesh.interval([0, 1, 3, 7], periodic=True),
         "sphere": spde.Mesh.sphere(radius=3, max_edge=3),
+        "network": spde.Mesh.network(
+            shapely.linestrings([SQUARE[:3], [*SQUARE[2:], [0, 2]]]), max_edge=0.6
+        ),
     }
     names, fitted = result_names(small_model(meshes["plane"]))
     fitted.to_netcdf(folder / "draws.nc")
