@@ -22,7 +22,7 @@ from resume import cached
 from scipy import special, stats
 
 import pymc_spde as spde
-from pymc_spde.inference.mcmc.state import State
+from pymc_spde.inference.latent.state import State
 
 MODELS = [
     "Gaussian",

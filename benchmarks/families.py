@@ -9,9 +9,9 @@ from report import rounded
 from scale import best_time
 
 import pymc_spde as spde
-from pymc_spde.inference.approximation.conditional import Conditional, Expansion
-from pymc_spde.inference.approximation.hessian import Hessian
-from pymc_spde.inference.mcmc.state import LatentMove, State
+from pymc_spde.inference.latent.conditional import Conditional, Expansion
+from pymc_spde.inference.latent.hessian import Hessian
+from pymc_spde.inference.latent.state import LatentMove, State
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.roles import assign_roles
 from pymc_spde.interpreter import Program, simplified

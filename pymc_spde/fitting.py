@@ -8,10 +8,10 @@ from pymc.util import get_random_generator
 
 from pymc_spde._arguments import as_count
 from pymc_spde._compat import without_repeats
+from pymc_spde._runtime.threads import one_thread
 from pymc_spde._types import FitResult, Initvals, Seed
 from pymc_spde.inference.fit.run import run_fit
 from pymc_spde.inference.mcmc.sampling import run_sampler
-from pymc_spde.linalg.threads import one_thread
 from pymc_spde.posterior.checks import warn_of_serious_findings
 
 

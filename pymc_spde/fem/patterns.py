@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from pymc_spde._types import Geometries, Points
 from pymc_spde._warnings import warn
-from pymc_spde.fem.regions import Sites, pieces_in, quadrature, sites_in, study_pieces
+from pymc_spde.fem.regions import WeightedPoints, pieces_in, quadrature, sites_in, study_pieces
 from pymc_spde.mesh import Space
 from pymc_spde.mesh.geometry.paths import foot_on_segments
 from pymc_spde.mesh.reading.numbers import as_array, as_length, name_rows
@@ -139,7 +139,7 @@ class Window:
             return _STRETCH_MARGIN * measure * np.exp(at_corners.max(axis=(1, 2)))
 
 
-def _intensity(log_intensity: LogIntensity, sites: Sites) -> np.ndarray:
+def _intensity(log_intensity: LogIntensity, sites: WeightedPoints) -> np.ndarray:
     if callable(log_intensity):
         values = np.asarray(log_intensity(sites.points), dtype=float)
         if values.shape not in ((), sites.weights.shape):

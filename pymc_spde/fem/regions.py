@@ -19,7 +19,7 @@ _TOLERATED_SHARE_OUTSIDE = 1e-3
 
 
 @dataclass(frozen=True)
-class Sites:
+class WeightedPoints:
     """Weighted points of a mesh, each with its cell and its barycentric coordinates there."""
 
     space: Space
@@ -41,7 +41,7 @@ class Sites:
         return sparse.csr_array(entries, shape=(len(self.cells), len(self.space.nodes)))
 
 
-def sites_in(space: Space, pieces: Pieces, local: np.ndarray) -> Sites:
+def sites_in(space: Space, pieces: Pieces, local: np.ndarray) -> WeightedPoints:
     """Place one point in each piece, at the barycentric coordinates `local` of that piece.
 
     The weight is the piece's measure, times the local stretch from a flat cell to the sphere.
@@ -53,16 +53,16 @@ def sites_in(space: Space, pieces: Pieces, local: np.ndarray) -> Sites:
         weights = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
     else:
         weights = np.abs(np.linalg.det(pieces.corners)) * space.measures(vertices, barycentric)
-    return Sites(space, pieces.cells, barycentric, weights)
+    return WeightedPoints(space, pieces.cells, barycentric, weights)
 
 
-def quadrature(space: Space, pieces: Pieces) -> Sites:
+def quadrature(space: Space, pieces: Pieces) -> WeightedPoints:
     """Give a rule that is exact for polynomials of degree 5 on every piece, piece by piece."""
     local, weights = reference_rule(pieces.dim)
     repeated = pieces[np.repeat(np.arange(len(pieces)), len(weights))]
     sites = sites_in(space, repeated, np.tile(local, (len(pieces), 1)))
     scaled = sites.weights * np.tile(weights, len(pieces))
-    return Sites(space, sites.cells, sites.barycentric, scaled)
+    return WeightedPoints(space, sites.cells, sites.barycentric, scaled)
 
 
 def study_pieces(space: Space, argument: str | None) -> Pieces:

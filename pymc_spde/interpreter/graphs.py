@@ -7,7 +7,7 @@ import pytensor
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_spde.linalg.collector import collector_paused
+from pymc_spde._runtime.collector import collector_paused
 
 
 @contextlib.contextmanager

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from pymc_spde.linalg.cholesky import factorize
-from pymc_spde.linalg.factor import NotPositiveDefiniteError
+from pymc_spde.linalg.cholesky.analysis import factorize
+from pymc_spde.linalg.cholesky.factor import NotPositiveDefiniteError
 from pymc_spde.linalg.pattern import Pattern
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from pymc_spde.linalg.anchors import AnchoredFactor
-from pymc_spde.linalg.factor import NotPositiveDefiniteError
+from pymc_spde.linalg.cholesky.factor import NotPositiveDefiniteError
 from pymc_spde.linalg.pattern import Pattern
 
 # As a function of log κ, the nearest singularity lies π/2 off the real line. So on pieces of this

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_spde.linalg.jit import kernel
+from pymc_spde._runtime.jit import kernel
 from pymc_spde.linalg.pattern import Pattern
 
 _Matrix = tuple[Pattern, np.ndarray]

@@ -9,7 +9,7 @@ from pytensor.graph import Apply, Variable
 
 from pymc_spde._graph_types import Shapes, Tensor
 from pymc_spde.linalg import Factor, NotPositiveDefiniteError, Pattern, factorize
-from pymc_spde.linalg.cholesky import backend_name
+from pymc_spde.linalg.cholesky.analysis import backend_name
 from pymc_spde.ops.base import NumpyOp, as_double, doubles, pick
 from pymc_spde.ops.products import SampledOuter
 

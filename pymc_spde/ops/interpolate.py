@@ -3,7 +3,7 @@
 import numpy as np
 from pytensor.graph import Apply, Variable
 
-from pymc_spde.linalg.jit import kernel
+from pymc_spde._runtime.jit import kernel
 from pymc_spde.linalg.products import writable
 from pymc_spde.ops.base import NumpyOp, doubles
 

@@ -9,10 +9,10 @@ from oracles import dense_matern
 from scipy import stats
 
 import pymc_spde as spde
-from pymc_spde.inference.approximation import climb, information
-from pymc_spde.inference.approximation.conditional import Expansion
-from pymc_spde.inference.approximation.hessian import Hessian
-from pymc_spde.inference.approximation.marginal import Marginal
+from pymc_spde.inference.hyper import climb, information
+from pymc_spde.inference.latent.conditional import Expansion
+from pymc_spde.inference.latent.hessian import Hessian
+from pymc_spde.inference.latent.marginal import Marginal
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.roles import assign_roles
 
@@ -60,7 +60,7 @@ def dense_log_marginal(theta):
 def test_the_estimated_curvature_tends_to_that_of_the_dense_marginal(theta, monkeypatch):
     monkeypatch.setattr(information, "_PAIRS", 300)
     marginal, theta, steps = marginal_of(normal), np.array(theta), 1e-2 * np.eye(3)
-    gaussian = marginal(theta, Expansion(marginal.model.start_x), 1e-6).local.gaussian
+    gaussian = marginal(theta, Expansion(marginal.model.start_x), 1e-6).approx.gaussian
 
     def slope(at, step):
         return (dense_log_marginal(at + step) - dense_log_marginal(at - step)) / 2e-2
@@ -80,14 +80,14 @@ def test_the_estimated_curvature_tends_to_that_of_the_dense_marginal(theta, monk
     ],
 )
 def test_newtons_steps_lead_to_the_same_mode(observe, options, monkeypatch):
-    marginal, peaks = marginal_of(observe, **options), []
+    marginal, modes = marginal_of(observe, **options), []
     monkeypatch.setattr(climb, "_STEEP", 0.0)
     for affordable in (0.0, np.inf):
         monkeypatch.setattr(information, "_AFFORDABLE", affordable)
         with np.errstate(all="ignore"):
             start = Expansion(marginal.model.start_x)
-            peaks.append(climb.climb(marginal, marginal.model.start, start, []))
-    assert peaks[0].distance(peaks[1].theta) < 0.2
+            modes.append(climb.climb(marginal, marginal.model.start, start, []))
+    assert modes[0].distance(modes[1].theta) < 0.2
 
 
 def test_one_sweep_gives_the_gradient_after_the_likelihood_has_changed():
@@ -107,7 +107,7 @@ def test_an_indefinite_guess_of_the_curvature_still_leads_to_the_mode(small_coun
         attrs = spde.fit(10, model=small_counts, random_seed=1, progressbar=False).posterior.attrs
         return [attrs["mode_rho"], attrs["mode_sigma"]]
 
-    module = sys.modules["pymc_spde.inference.approximation.climb"]
+    module = sys.modules["pymc_spde.inference.hyper.climb"]
     expected, measured = mode(), module._measured
 
     def spoilt(marginal, here, hessian):
@@ -130,5 +130,5 @@ def test_an_indefinite_guess_of_the_curvature_still_leads_to_the_mode(small_coun
     ],
 )
 def test_a_step_meets_a_mode_only_if_it_passes_through_its_bulk(start, step, is_met):
-    peak = climb.Peak(np.array([5.0, 7.0]), 0.0, np.diag([1.0, 0.1]), None, True)
-    assert peak.is_on_the_way(peak.theta + start, np.array(step, float)) == is_met
+    mode = climb.Mode(np.array([5.0, 7.0]), 0.0, np.diag([1.0, 0.1]), None, True)
+    assert mode.is_on_the_way(mode.theta + start, np.array(step, float)) == is_met

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from pymc_spde.inference.mcmc import dynamics as dynamics_module
-from pymc_spde.inference.mcmc.dynamics import Dynamics, acceptance
+from pymc_spde.inference.latent import dynamics as dynamics_module
+from pymc_spde.inference.latent.dynamics import Dynamics, acceptance
 
 
 def rate_after_tuning(seed):
-    """Sample a product of log-gamma densities, for which one kick is far too few and two plenty."""
+    """Sample a product of log-gamma densities, for which one step is too few and two plenty."""
     rng, dynamics, z, rates = (
         np.random.default_rng(seed),
         Dynamics(0.85, 24, 0.0),

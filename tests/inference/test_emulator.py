@@ -10,8 +10,9 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import pymc_spde as spde
-from pymc_spde.inference.approximation import exploration, marginal
-from pymc_spde.inference.approximation.emulator import emulate
+from pymc_spde.inference.hyper import exploration
+from pymc_spde.inference.hyper.emulator import emulate
+from pymc_spde.inference.latent import marginal
 
 
 def moments(points, log_weights):

@@ -6,10 +6,10 @@ from oracles import dense_matern, uneven_mesh
 from scipy import special, stats
 
 import pymc_spde as spde
-from pymc_spde.inference.approximation import marginal, sites
-from pymc_spde.inference.approximation.curvature import Curvature
 from pymc_spde.inference.fit import draws as drawing
 from pymc_spde.inference.fit.importance import pareto_k
+from pymc_spde.inference.latent import marginal, sites
+from pymc_spde.inference.latent.curvature import Curvature
 
 pytestmark = pytest.mark.filterwarnings("error:The Laplace approximation is poor")
 

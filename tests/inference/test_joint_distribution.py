@@ -13,10 +13,10 @@ from oracles import dense_matern, uneven_mesh
 from scipy import stats
 
 import pymc_spde as spde
-from pymc_spde.inference.approximation.hessian import Hessian
+from pymc_spde.inference.latent.hessian import Hessian
+from pymc_spde.inference.latent.state import State
 from pymc_spde.inference.mcmc import proposals
 from pymc_spde.inference.mcmc.chain import Chain, Guide
-from pymc_spde.inference.mcmc.state import State
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.roles import assign_roles
 

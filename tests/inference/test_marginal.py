@@ -8,9 +8,9 @@ from oracles import central_difference, dense_matern, uneven_mesh
 from scipy import sparse, special, stats
 
 import pymc_spde as spde
-from pymc_spde.inference.approximation import hessian
-from pymc_spde.inference.approximation.conditional import Expansion
-from pymc_spde.inference.approximation.marginal import Marginal
+from pymc_spde.inference.latent import hessian
+from pymc_spde.inference.latent.conditional import Expansion
+from pymc_spde.inference.latent.marginal import Marginal
 from pymc_spde.inference.structure.groups import Kind
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.parts import Parts

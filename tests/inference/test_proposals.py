@@ -5,17 +5,17 @@ from types import SimpleNamespace
 import numpy as np
 from scipy import stats
 
-from pymc_spde.inference.approximation.climb import Peak
-from pymc_spde.inference.approximation.pilot import Pilot
+from pymc_spde.inference.hyper.climb import Mode
+from pymc_spde.inference.hyper.search import Search
+from pymc_spde.inference.latent.dynamics import acceptance
 from pymc_spde.inference.mcmc.chain import Chain
-from pymc_spde.inference.mcmc.dynamics import acceptance
 from pymc_spde.inference.mcmc.proposals import Proposals
 
 
 def test_a_move_keeps_a_skewed_target_and_tends_to_cross_it():
     target, rng = stats.loggamma([3.0, 8.0]), np.random.default_rng(0)
-    peak = Peak(np.log([3.0, 8.0]), 0.0, np.array([[0.6, 0.0], [0.1, 0.35]]), None, True)
-    proposals = Proposals(Pilot(SimpleNamespace(), [peak]), None)
+    mode = Mode(np.log([3.0, 8.0]), 0.0, np.array([[0.6, 0.0], [0.1, 0.35]]), None, True)
+    proposals = Proposals(Search(SimpleNamespace(), [mode]), None)
     start = now = target.rvs((3000, 2), random_state=rng)
     for count in range(3):
         moves = [proposals.propose(theta, (), rng) for theta in now]
@@ -31,8 +31,8 @@ def test_a_move_keeps_a_skewed_target_and_tends_to_cross_it():
 def after_one_move(has_one_threshold):
     """Move exact draws of a target that the proposal fits badly, by the chain's own rule."""
     target, rng = stats.norm(0.8, 0.6), np.random.default_rng(0)
-    peak = Peak(np.zeros(1), 0.0, np.eye(1), None, True)
-    proposals = Proposals(Pilot(SimpleNamespace(), [peak]), None)
+    mode = Mode(np.zeros(1), 0.0, np.eye(1), None, True)
+    proposals = Proposals(Search(SimpleNamespace(), [mode]), None)
 
     def outcome(move):
         gain = np.sum((chain.state - 0.8) ** 2 - (move.theta - 0.8) ** 2) / (2 * 0.6**2)
@@ -43,9 +43,9 @@ def after_one_move(has_one_threshold):
     for start in starts:
         chain.state, move = start, proposals.propose(start, (), rng)
         if has_one_threshold:
-            rates.append(Chain._try(chain, move, proposals.sequels(move, rng))[0])
+            rates.append(Chain._try(chain, move, proposals.retries(move, rng))[0])
         else:
-            for each in [move, *proposals.sequels(move, rng)]:
+            for each in [move, *proposals.retries(move, rng)]:
                 if chain.state is start:
                     rates.append(Chain._try(chain, each)[0])
         ends.append(chain.state)
@@ -53,7 +53,7 @@ def after_one_move(has_one_threshold):
     return p_value, np.mean(starts != ends), np.mean(rates)
 
 
-def test_sequels_move_more_often_and_keep_the_target_only_under_one_threshold():
+def test_retries_move_more_often_and_keep_the_target_only_under_one_threshold():
     p_value, moved, first_accepted = after_one_move(has_one_threshold=True)
     assert p_value > 0.001
     assert moved > 1.5 * first_accepted

@@ -11,10 +11,10 @@ from rich.progress import Progress
 from scipy import special, stats
 
 import pymc_spde as spde
+from pymc_spde._runtime import memory
 from pymc_spde.inference.mcmc import step as step_module
 from pymc_spde.inference.mcmc.chain import Chain
 from pymc_spde.interpreter import NUMPY_MODE
-from pymc_spde.linalg import memory
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "chains": 2, "cores": 1}
 SHORT = QUIET | {"draws": 20, "tune": 20}

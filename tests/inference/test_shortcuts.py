@@ -9,10 +9,12 @@ from oracles import dense_matern
 from scipy import stats
 
 import pymc_spde as spde
-from pymc_spde.inference.approximation import climb, interpolation, marginal
-from pymc_spde.inference.approximation.forecast import Forecast
-from pymc_spde.inference.approximation.hessian import Hessian
-from pymc_spde.inference.approximation.pilot import run_pilot
+from pymc_spde.inference.hyper import climb
+from pymc_spde.inference.hyper.search import find_modes
+from pymc_spde.inference.hyper.warm_start import WarmStart
+from pymc_spde.inference.latent import marginal
+from pymc_spde.inference.latent.hessian import Hessian
+from pymc_spde.inference.mcmc import interpolation
 from pymc_spde.inference.mcmc.chain import Chain, Guide
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.roles import assign_roles
@@ -29,11 +31,11 @@ def on_small_problems_too(monkeypatch):
     monkeypatch.setattr(marginal, "_WORTH_TRUSTING", 0)
 
 
-def pilot_of(model):
+def search_of(model):
     latent = LatentModel(assign_roles(model, model.initial_point(0), model.free_RVs))
     with np.errstate(all="ignore"):
         found = marginal.Marginal(Hessian(latent))
-        return run_pilot(found, latent.start, latent.start_x, np.random.default_rng(1), 1)
+        return find_modes(found, latent.start, latent.start_x, np.random.default_rng(1), 1)
 
 
 def factor_at(theta):
@@ -71,12 +73,12 @@ def test_a_chain_is_exact_with_a_wrong_factor_that_ends_in_the_bulk():
     exact = np.cumsum(density * stats.norm.pdf(grid))
 
     rng = np.random.default_rng(1)
-    pilot = pilot_of(model).with_factors(rng)
+    search = search_of(model).with_factors(rng)
     # The determinant jumps by 5 at the edge, so an uncorrected chain would be far off.
-    logs = pilot.factors.of_log_diagonal.copy()
+    logs = search.factors.of_log_diagonal.copy()
     logs[0] += 0.05
-    wrong = replace(pilot.factors, of_log_diagonal=logs, reach=0.7)
-    chain, thetas = Chain(Guide(replace(pilot, factors=wrong)), rng), []
+    wrong = replace(search.factors, of_log_diagonal=logs, reach=0.7)
+    chain, thetas = Chain(Guide(replace(search, factors=wrong)), rng), []
     for _ in range(3000):
         chain.advance(is_tuning=False)
         thetas.append(chain.state.conditional.theta[0])
@@ -91,11 +93,11 @@ def test_the_forecast_mean_is_used_only_where_a_newton_step_would_add_nothing(op
         scales = pm.LogNormal("rho", -0.7, 0.1), pm.LogNormal("sigma", 0, 0.1)
         u = spde.Matern("u", MESH, *scales, **options)
         pm.Poisson("y", pm.math.exp(spde.project(MESH, u, XY)), observed=counts)
-    pilot = Guide.shared(pilot_of(model).marginal.hessian).pilot
-    peak, plain = pilot.peaks[0], replace(pilot, factors=None)
-    assert pilot.steady > 1
-    conditional = pilot.marginal.at(peak.theta + peak.root @ [0.6, -0.7])
-    quick, whole = pilot.gaussian(conditional), plain.gaussian(conditional)
+    search = Guide.shared(search_of(model).marginal.hessian).search
+    mode, plain = search.modes[0], replace(search, factors=None)
+    assert search.steady > 1
+    conditional = search.marginal.at(mode.theta + mode.root @ [0.6, -0.7])
+    quick, whole = search.gaussian(conditional), plain.gaussian(conditional)
     assert np.linalg.norm(whole.whiten(quick.mean)) < 0.05
     z = rng.standard_normal(MESH.n_nodes)
     assert quick.logp(z) == pytest.approx(
@@ -103,10 +105,12 @@ def test_the_forecast_mean_is_used_only_where_a_newton_step_would_add_nothing(op
     )
 
     stale = replace(
-        peak,
-        forecast=Forecast(peak.theta, peak.root, peak.theta[None], [peak.forecast(peak.theta + 1)]),
+        mode,
+        warm_start=WarmStart(
+            mode.theta, mode.root, mode.theta[None], [mode.warm_start(mode.theta + 1)]
+        ),
     )
-    assert replace(plain, peaks=[stale], steady=0.0).with_factors(rng).steady == 0
+    assert replace(plain, modes=[stale], steady=0.0).with_factors(rng).steady == 0
 
 
 def test_a_forecast_spread_gives_the_marginal_without_a_selected_inverse(monkeypatch):
@@ -115,12 +119,12 @@ def test_a_forecast_spread_gives_the_marginal_without_a_selected_inverse(monkeyp
         pm.Poisson(
             "y", pm.math.exp(spde.project(MESH, u, XY)), observed=RNG.poisson(np.exp(SURFACE))
         )
-    pilot = pilot_of(model)
-    peak, evaluate = pilot.peaks[0], pilot.marginal
-    theta = peak.theta + peak.root @ [1.0, -1.0]
-    settled = evaluate(theta, peak.forecast(theta), 1e-12, with_gradient=True)
+    search = search_of(model)
+    mode, evaluate = search.modes[0], search.marginal
+    theta = mode.theta + mode.root @ [1.0, -1.0]
+    settled = evaluate(theta, mode.warm_start(theta), 1e-12, with_gradient=True)
     monkeypatch.setattr(Hessian, "spread", None)
-    quick = evaluate(theta, peak.forecast(theta), 0.2)
+    quick = evaluate(theta, mode.warm_start(theta), 0.2)
     assert quick.value == pytest.approx(settled.value, abs=0.01)
 
 
@@ -139,7 +143,7 @@ def test_four_times_the_hyperparameters_take_under_three_times_the_sweeps(monkey
             return measure(found, *given)
 
         monkeypatch.setattr(climb, "_measured", measured)
-        pilot_of(model)
+        search_of(model)
         return counts[-1]
 
     measure = climb._measured

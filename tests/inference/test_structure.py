@@ -11,8 +11,8 @@ from oracles import central_difference, uneven_mesh
 from scipy import sparse
 
 import pymc_spde as spde
-from pymc_spde.inference.approximation import hessian
-from pymc_spde.inference.approximation.conditional import Conditional, Expansion
+from pymc_spde.inference.latent import hessian
+from pymc_spde.inference.latent.conditional import Conditional, Expansion
 from pymc_spde.inference.mcmc.points import Points
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.parts import Parts

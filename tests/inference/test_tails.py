@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from oracles import central_difference
 
-from pymc_spde.inference.approximation.climb import Peak
-from pymc_spde.inference.approximation.marginal import Estimate
-from pymc_spde.inference.approximation.tails import with_long_tails
+from pymc_spde.inference.hyper.climb import Mode
+from pymc_spde.inference.hyper.tails import with_long_tails
+from pymc_spde.inference.latent.marginal import Estimate
 
 ROOT = np.array([[1.0, 0.0], [1.0, 0.3]])
 
@@ -36,8 +36,8 @@ class Known(SimpleNamespace):
 
 @pytest.mark.parametrize(("density", "count"), [(normal, 0), (bent_ridge, 1)])
 def test_a_long_ridge_gets_one_tail_and_a_normal_density_none(density, count):
-    marginal, peak = Known(density=density), Peak(np.zeros(2), 0.0, ROOT, lambda _: None, True)
+    marginal, mode = Known(density=density), Mode(np.zeros(2), 0.0, ROOT, lambda _: None, True)
     nowhere = Estimate(np.zeros(2), -np.inf, None)
-    tails = with_long_tails(marginal, peak, lambda _: nowhere).tails
+    tails = with_long_tails(marginal, mode, lambda _: nowhere).tails
     assert len(tails) == count
     assert all(np.linalg.solve(ROOT, tail.centres[0]).min() > 0.5 for tail in tails)

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from pymc_spde.linalg import Pattern, analyse, cholesky, cvxopt_backend, factorize, threads
+from pymc_spde._runtime import threads
+from pymc_spde.linalg import Pattern, analyse, factorize
+from pymc_spde.linalg.cholesky import analysis, cvxopt_backend
 
 
 def lattice(side):
@@ -19,9 +21,9 @@ def lattice(side):
 
 @pytest.fixture
 def first_use():
-    cholesky._require_sound.cache_clear()
+    analysis._require_sound.cache_clear()
     yield
-    cholesky._require_sound.cache_clear()
+    analysis._require_sound.cache_clear()
 
 
 def test_a_large_matrix_is_ordered_without_pymetis(backend, monkeypatch):

@@ -6,17 +6,17 @@ import pytest
 import threadpoolctl
 from scipy import sparse
 
+from pymc_spde._runtime.threads import notice_new_libraries, one_thread
 from pymc_spde.linalg import (
     NotPositiveDefiniteError,
     Pattern,
     analyse,
     factorize,
     memory,
-    selected_inverse,
 )
+from pymc_spde.linalg.cholesky import selected_inverse
 from pymc_spde.linalg.logdet_table import LogDetTable
 from pymc_spde.linalg.products import multiply
-from pymc_spde.linalg.threads import notice_new_libraries, one_thread
 
 
 def random_precision(n, per_row, seed=0):

@@ -14,9 +14,9 @@ import pytest
 import xarray as xr
 
 import pymc_spde as spde
+from pymc_spde._runtime import memory
 from pymc_spde.distributions.projection import with_quick_projections
 from pymc_spde.interpreter import Program
-from pymc_spde.linalg import memory
 from pymc_spde.posterior import progress, statistics
 
 MESH = spde.Mesh.grid(np.linspace(0, 1, 4), np.linspace(0, 1, 3))

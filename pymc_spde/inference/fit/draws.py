@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_spde.inference.approximation.exploration import Exploration
-from pymc_spde.inference.approximation.laplace import skew_shift
+from pymc_spde.inference.hyper.exploration import Exploration
+from pymc_spde.inference.latent.laplace import skew_shift
 from pymc_spde.inference.structure.parts import Position
 from pymc_spde.linalg import NotPositiveDefiniteError
 
@@ -28,7 +28,7 @@ class Batch:
 
 def batches(found: Exploration, count: int, rng: np.random.Generator) -> list[Batch]:
     """Resample θ systematically. Rows are shuffled, so that any run of them is a fair sample."""
-    thetas, root = found.thetas, found.pilot.peaks[0].root
+    thetas, root = found.thetas, found.search.modes[0].root
     longest = root[:, np.linalg.norm(root, axis=0).argsort()[-1:]].sum(axis=1)
     order = np.lexsort([thetas @ longest, found.owners])
     marks = (np.arange(count) + rng.random()) / count
@@ -45,17 +45,17 @@ def batches(found: Exploration, count: int, rng: np.random.Generator) -> list[Ba
 
 def draw(found: Exploration, batch: Batch) -> Iterator[tuple[int, Position]]:
     """Yield each row with its θ and x."""
-    marginal, estimate, rng = found.pilot.marginal, found.estimates[batch.host], batch.rng
+    marginal, estimate, rng = found.search.marginal, found.estimates[batch.host], batch.rng
     conditional, mean = marginal.at(estimate.theta), estimate.expansion.x
     owner = found.owners[batch.picks[0]]
     try:
         gaussian = conditional.spread_around(estimate.expansion)
     except NotPositiveDefiniteError:  # the sites' last step, never factorised, met rounding
-        gaussian = found.pilot.gaussian(marginal.at(found.pilot.peaks[owner].theta))
+        gaussian = found.search.gaussian(marginal.at(found.search.modes[owner].theta))
     marginal.factorisations += conditional.factorisations
     probes = int(np.clip(_SKEW_PROBES * found.weights[found.hosts == batch.host].sum(), 4, 64))
     mean = mean + skew_shift(marginal.expanded, conditional, gaussian, mean, rng, probes)
-    own, slopes = found.owners == owner, found.pilot.peaks[owner].forecast.latent_slopes
+    own, slopes = found.owners == owner, found.search.modes[owner].warm_start.latent_slopes
     thetas = _blurred(found.thetas[batch.picks], found.thetas[own], found.weights[own], rng)
     for chunk in np.array_split(np.arange(len(thetas)), -(-len(thetas) * len(mean) // _CHUNK)):
         x = gaussian.color(rng.standard_normal((len(mean), len(chunk))).T)

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_spde.inference.approximation.climb import TOLERANCE, with_gradient
-from pymc_spde.inference.approximation.laplace import skew_shift
-from pymc_spde.inference.approximation.pilot import Pilot
-from pymc_spde.inference.mcmc.state import LatentMove, State
+from pymc_spde.inference.hyper.climb import TOLERANCE, with_gradient
+from pymc_spde.inference.hyper.search import Search
+from pymc_spde.inference.latent.laplace import skew_shift
+from pymc_spde.inference.latent.state import LatentMove, State
 from pymc_spde.linalg import NotPositiveDefiniteError
 
 # A few draws clear most models. Otherwise the chain goes on in rounds, until the error is known to
@@ -33,7 +33,7 @@ _STEP = 0.02
 class Errors:
     """The largest error of a hyperparameter's mean and of a latent's, in standard deviations.
 
-    ``slope`` is what the log marginal lacks along the peak's axes, if that is worth adding.
+    ``slope`` is what the log marginal lacks along the mode's axes, if that is worth adding.
     """
 
     hyperparameters: float
@@ -41,27 +41,27 @@ class Errors:
     slope: np.ndarray | None = None
 
 
-def estimate_errors(pilot: Pilot, rng: np.random.Generator) -> Errors:
+def estimate_errors(search: Search, rng: np.random.Generator) -> Errors:
     """Compare the approximation with exact draws of the latents, at the heaviest mode."""
     try:
-        return _Comparison(pilot, rng).errors()
+        return _Comparison(search, rng).errors()
     except NotPositiveDefiniteError:
         return Errors(np.inf, np.inf)
 
 
 class _Comparison:
-    def __init__(self, pilot: Pilot, rng: np.random.Generator) -> None:
-        self._pilot, self._peak, self._rng, self._move = pilot, pilot.peaks[0], rng, LatentMove()
-        peak, marginal = self._peak, pilot.marginal
-        self._sds = np.linalg.norm(peak.root, axis=1)
-        start = peak.forecast(peak.theta)
-        self._found = with_gradient(marginal, peak.theta, start, TOLERANCE, self._sds)
-        self._state = self._start(peak.theta)
+    def __init__(self, search: Search, rng: np.random.Generator) -> None:
+        self._search, self._mode, self._rng, self._move = search, search.modes[0], rng, LatentMove()
+        mode, marginal = self._mode, search.marginal
+        self._sds = np.linalg.norm(mode.root, axis=1)
+        start = mode.warm_start(mode.theta)
+        self._found = with_gradient(marginal, mode.theta, start, TOLERANCE, self._sds)
+        self._state = self._start(mode.theta)
 
     def _start(self, theta: np.ndarray) -> State:
-        marginal = self._pilot.marginal
+        marginal = self._search.marginal
         conditional = marginal.at(theta)
-        gaussian = self._pilot.gaussian(conditional)
+        gaussian = self._search.gaussian(conditional)
         marginal.factorisations += conditional.factorisations
         return State.at(conditional, gaussian, np.zeros(marginal.model.x.size))
 
@@ -79,10 +79,10 @@ class _Comparison:
         """Run the chain for as long as the answer is in doubt."""
         if self._found.gradient is None:
             raise NotPositiveDefiniteError("The mode has no approximation.")
-        model = self._pilot.marginal.model
+        model = self._search.marginal.model
         self._state = State.drawn(self._state.conditional, self._state.gaussian, self._rng)
         states = self._chain(*((0, 3) if model.is_gaussian else (_BURN_IN, _FEW)))
-        slopes, to_shifts = self._missed_slopes(states), self._peak.root.T / self._sds
+        slopes, to_shifts = self._missed_slopes(states), self._mode.root.T / self._sds
         affordable = _AFFORDABLE / (model.x.size + model.design.pattern.shape[0])
         length, rounds = int(np.clip(affordable, 2 * _FEW, _ROUND)), list[np.ndarray]()
         for _ in range(int(np.clip(affordable / length, 1, _MAX_ROUNDS))):
@@ -100,18 +100,18 @@ class _Comparison:
         return Errors(hyper, latent, _shrunk(slopes) if rounds and hyper <= _MENDABLE else None)
 
     def _missed_slopes(self, states: list[State]) -> np.ndarray:
-        """For each draw, estimate the exact slope less the approximate, along the peak's axes."""
-        peak, weights = self._peak, np.array([state.weight for state in states])
+        """For each draw, estimate the exact slope less the approximate, along the mode's axes."""
+        mode, weights = self._mode, np.array([state.weight for state in states])
 
         def along(axis: np.ndarray) -> list[float]:
-            moved = self._start(peak.theta + _STEP * axis)
+            moved = self._start(mode.theta + _STEP * axis)
             return [State.at(moved.conditional, moved.gaussian, s.z).weight for s in states]
 
-        ends = self._pilot.marginal.each(along, list(peak.root.T))
+        ends = self._search.marginal.each(along, list(mode.root.T))
         slopes = (np.reshape(ends, (-1, len(states))) - weights).T / _STEP
         # A draw at the very edge of the likelihood's support may fall off it.
         slopes = slopes[np.isfinite(slopes).all(axis=1)] + _STEP / 2
-        return slopes - self._found.gradient @ peak.root
+        return slopes - self._found.gradient @ mode.root
 
     def _latent_error(self, states: list[State]) -> float:
         """Average the remainder, which gives z's mean, as the whole force averages to zero."""
@@ -119,7 +119,7 @@ class _Comparison:
         remainders = np.array([state.remainder(state.z) for state in states])
         mean = self._found.expansion.x
         mean = mean + skew_shift(
-            self._pilot.marginal.expanded, conditional, gaussian, mean, self._rng, 64
+            self._search.marginal.expanded, conditional, gaussian, mean, self._rng, 64
         )
         gap, error = _mean_and_error(gaussian.color(remainders) + (gaussian.mean - mean))
         # Among thousands of latents, some stray by several standard errors.

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from pymc_spde.inference.approximation.exploration import FIRST_ROUND, Exploration, explore
-from pymc_spde.inference.approximation.hessian import Hessian
-from pymc_spde.inference.approximation.pilot import Pilot
+from pymc_spde.inference.hyper.exploration import FIRST_ROUND, Exploration, explore
+from pymc_spde.inference.hyper.search import Search
+from pymc_spde.inference.latent.hessian import Hessian
 
 # All the values together may cost this much, for every four hyperparameters.
 _AFFORDABLE = 1.2e10
@@ -61,9 +61,9 @@ def _noise(found: Exploration) -> float:
     return float(np.sqrt(2 * np.log(size + 1) * max(1 / found.effective_size - 1 / count, 0.0)))
 
 
-def integrate_marginal(pilot: Pilot, draws: int, rng: np.random.Generator) -> Integration:
+def integrate_marginal(search: Search, draws: int, rng: np.random.Generator) -> Integration:
     """Explore until the weights are good enough for so many draws, or the budget is spent."""
-    marginal, top = pilot.marginal, pilot.peaks[0]
+    marginal, top = search.marginal, search.modes[0]
     allowed, enough = budget(marginal.hessian), max(draws / _DRAWS_PER_VALUE, _LEAST_EFFECTIVE)
 
     def is_enough(found: Exploration) -> bool:
@@ -71,8 +71,8 @@ def integrate_marginal(pilot: Pilot, draws: int, rng: np.random.Generator) -> In
             return True
         return found.effective_size > enough and pareto_k(found.log_weights) < _POOR_TAIL
 
-    found = explore(pilot, allowed, is_enough, rng)
-    count, x = len(found.estimates), top.forecast(top.theta).x
+    found = explore(search, allowed, is_enough, rng)
+    count, x = len(found.estimates), top.warm_start(top.theta).x
     lost = [estimate.theta for estimate in found.estimates if estimate.value == -np.inf]
     return Integration(
         found,
@@ -87,8 +87,8 @@ def with_slope(integration: Integration, slope: np.ndarray | None) -> Integratio
     if slope is None:
         return integration
     found = integration.exploration
-    peak = found.pilot.peaks[0]
-    white = np.linalg.solve(peak.root, (found.thetas - peak.theta).T).T
+    mode = found.search.modes[0]
+    white = np.linalg.solve(mode.root, (found.thetas - mode.theta).T).T
     gains = np.clip(white, -_SLOPE_REACH, _SLOPE_REACH) @ slope * (found.owners == 0)
     weights = found.weights * np.exp(gains)
     return replace(integration, exploration=replace(found, weights=weights / weights.sum()))

@@ -13,25 +13,25 @@ import pymc as pm
 from pymc.backends.base import MultiTrace
 from rich.progress import Progress, TextColumn
 
+from pymc_spde._runtime.cores import usable_cores
+from pymc_spde._runtime.crew import Crew
+from pymc_spde._runtime.memory import available_memory
 from pymc_spde._types import FitResult, Initvals
 from pymc_spde._warnings import warn
-from pymc_spde.inference.approximation.exploration import Exploration
-from pymc_spde.inference.approximation.hessian import Hessian
-from pymc_spde.inference.approximation.marginal import Marginal
-from pymc_spde.inference.approximation.pilot import Pilot, run_pilot
 from pymc_spde.inference.fit.draws import Batch, batches, draw
 from pymc_spde.inference.fit.errors import Errors, estimate_errors
 from pymc_spde.inference.fit.importance import Integration, budget, integrate_marginal, with_slope
-from pymc_spde.inference.mcmc.traces import Trace, label_fields
+from pymc_spde.inference.hyper.exploration import Exploration
+from pymc_spde.inference.hyper.search import Search, find_modes
+from pymc_spde.inference.latent.hessian import Hessian
+from pymc_spde.inference.latent.marginal import Marginal
 from pymc_spde.inference.progress import counting_columns
 from pymc_spde.inference.structure.parts import Parts, Position
 from pymc_spde.inference.structure.roles import assign_roles
 from pymc_spde.inference.structure.starts import starting_point
+from pymc_spde.inference.traces import Trace, label_fields
 from pymc_spde.interpreter import numpy_function
 from pymc_spde.linalg import analyse
-from pymc_spde.linalg.cores import usable_cores
-from pymc_spde.linalg.crew import Crew
-from pymc_spde.linalg.memory import available_memory
 
 # The share of the free memory that the processes' factors may take.
 _WORKERS_SHARE = 0.5
@@ -43,8 +43,8 @@ class _Fitted:
     errors: Errors
 
     @property
-    def pilot(self) -> Pilot:
-        return self.integration.exploration.pilot
+    def search(self) -> Search:
+        return self.integration.exploration.search
 
 
 def run_fit(
@@ -125,11 +125,11 @@ def _fit_part(
     task, model = bar.add_task("Finding the mode", total=None), hessian.model
     cores = max(1, min(usable_cores(cores), room))
     marginal = Marginal(hessian, tick=partial(bar.advance, task), cores=cores, crew=crew)
-    pilot = run_pilot(marginal, model.start, model.start_x, rng)
+    search = find_modes(marginal, model.start, model.start_x, rng)
     bar.reset(task, description="Integrating", total=budget(hessian))
-    integration = integrate_marginal(pilot, draws, rng)
+    integration = integrate_marginal(search, draws, rng)
     bar.reset(task, description="Checking", total=None)
-    errors = estimate_errors(integration.exploration.pilot, rng)
+    errors = estimate_errors(integration.exploration.search, rng)
     bar.remove_task(task)
     return _Fitted(with_slope(integration, errors.slope), errors)
 
@@ -142,7 +142,7 @@ def _record(
     plans, held = [batches(part, count, rng) for part in found], list[dict[int, Position]]()
     task, owner = bar.add_task("Drawing", total=count), os.getpid()
     for number, (part, plan) in enumerate(zip(found, plans, strict=True)):
-        drawn = part.pilot.marginal.each(partial(_listed, part), plan * (number != largest))
+        drawn = part.search.marginal.each(partial(_listed, part), plan * (number != largest))
         held.append(dict(itertools.chain(*drawn)))
 
     def record(batch: Batch) -> None:
@@ -150,9 +150,9 @@ def _record(
             positions = [other.get(row, own) for other in held]
             trace.write(row, parts.trace_inputs(positions, batch.rng))
         if os.getpid() == owner:
-            bar.advance(task, len(batch.rows) * found[largest].pilot.marginal.at_work)
+            bar.advance(task, len(batch.rows) * found[largest].search.marginal.at_work)
 
-    found[largest].pilot.marginal.each(record, plans[largest])
+    found[largest].search.marginal.each(record, plans[largest])
     bar.update(task, completed=count)
 
 
@@ -172,7 +172,7 @@ def _diagnostics(fitted: list[_Fitted]) -> dict[str, float]:
         "latent_bias": max(part.errors.latents for part in fitted),
         "other_modes": max(_minor_mass(found) for found in integrations),
         "hyper_failures": max(found.failures for found in integrations),
-        "factorisations": sum(part.pilot.marginal.factorisations for part in fitted),
+        "factorisations": sum(part.search.marginal.factorisations for part in fitted),
     }
 
 
@@ -184,9 +184,9 @@ def _minor_mass(integration: Integration) -> float:
 
 def _mode(parts: Parts, fitted: list[_Fitted]) -> dict[str, np.ndarray | float]:
     """Return the hyperparameters at the mode, on their own scales, as ``mode_<name>``."""
-    roles, peaks = parts.roles, [part.pilot.peaks[0] for part in fitted]
+    roles, modes = parts.roles, [part.search.modes[0] for part in fitted]
     function = numpy_function(parts.stand_ins, roles.graph.expressed(roles.hyperparameters))
-    values = function(*parts.values([(p.theta, p.forecast(p.theta).x) for p in peaks]))
+    values = function(*parts.values([(p.theta, p.warm_start(p.theta).x) for p in modes]))
     return {
         f"mode_{rv.name}": value.ravel() if value.ndim else float(value)
         for rv, value in zip(roles.hyperparameters, values, strict=True)

@@ -15,23 +15,23 @@ from statistics import fmean
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_spde.inference.approximation.conditional import Conditional
-from pymc_spde.inference.approximation.exploration import FIRST_ROUND, Exploration, explore
-from pymc_spde.inference.approximation.hessian import Hessian
-from pymc_spde.inference.approximation.marginal import Marginal
-from pymc_spde.inference.approximation.pilot import Pilot, run_pilot
-from pymc_spde.inference.mcmc.dynamics import acceptance
+from pymc_spde._runtime.crew import Crew
+from pymc_spde.inference.hyper.exploration import FIRST_ROUND, Exploration, explore
+from pymc_spde.inference.hyper.search import Search, find_modes
+from pymc_spde.inference.latent.conditional import Conditional
+from pymc_spde.inference.latent.dynamics import acceptance
+from pymc_spde.inference.latent.hessian import Hessian
+from pymc_spde.inference.latent.marginal import Marginal
+from pymc_spde.inference.latent.state import LatentMove, State
 from pymc_spde.inference.mcmc.proposals import JOINT_UP_TO, Move, Proposals
-from pymc_spde.inference.mcmc.state import LatentMove, State
 from pymc_spde.inference.structure.programs import Arrays
 from pymc_spde.linalg import NotPositiveDefiniteError
-from pymc_spde.linalg.crew import Crew
 
 # A chain tries to start at these distances from a mode, in standard deviations. They are many, as
 # rounding can spoil most factorisations there.
 _START_SCALES = (1.0, 0.3, 0.1, 0.0, *(1.0, 0.3, 2.0) * 20)
-# When PyMC's steps move other variables, the pilot is repeated after these tuning iterations.
-_REPEAT_PILOT = (20, 60, 150)
+# When PyMC's steps move other variables, the search is repeated after these tuning iterations.
+_REPEAT_SEARCH = (20, 60, 150)
 # The proposals are fitted anew after this many tuning iterations, and each time that doubles.
 _FIRST_REFIT = 50
 # Exploring takes at most so many values for each hyperparameter, and costs at most _AFFORDABLE.
@@ -46,7 +46,7 @@ _TAIL_MOVES = 5
 class Guide:
     """What is known of the marginal of θ before a chain starts."""
 
-    pilot: Pilot
+    search: Search
     exploration: Exploration | None = None
 
     @staticmethod
@@ -62,12 +62,12 @@ class Guide:
 
         with Crew() as crew:
             marginal = Marginal(hessian, cores=cores, crew=crew)
-            pilot = run_pilot(marginal, model.start, model.start_x, rng)
+            search = find_modes(marginal, model.start, model.start_x, rng)
             is_explored = budget >= FIRST_ROUND and size <= JOINT_UP_TO
-            found = explore(pilot, budget, is_enough, rng) if is_explored else None
+            found = explore(search, budget, is_enough, rng) if is_explored else None
         if found is None:
-            return Guide(pilot.with_factors(rng))
-        return Guide(found.pilot.with_factors(rng), replace(found, estimates=[]))
+            return Guide(search.with_factors(rng))
+        return Guide(found.search.with_factors(rng), replace(found, estimates=[]))
 
     @staticmethod
     def given(
@@ -75,7 +75,7 @@ class Guide:
     ) -> Guide:
         """Prepare at values of the other variables, with no sites, which would not follow them."""
         marginal = Marginal(hessian, others, has_sites=False)
-        return Guide(run_pilot(marginal, theta, x, rng, max_starts=1))
+        return Guide(find_modes(marginal, theta, x, rng, max_starts=1))
 
 
 class Chain:
@@ -86,22 +86,22 @@ class Chain:
     """
 
     def __init__(self, guide: Guide, rng: np.random.Generator) -> None:
-        self.hessian, self.rng, self._tuned = guide.pilot.marginal.hessian, rng, 0
-        self.latent_move = LatentMove(may_be_stiff=bool(guide.pilot.marginal.expanded))
+        self.hessian, self.rng, self._tuned = guide.search.marginal.hessian, rng, 0
+        self.latent_move = LatentMove(may_be_stiff=bool(guide.search.marginal.expanded))
         self._restart(guide)
 
     def _restart(self, guide: Guide) -> None:
         """Start near any of the modes, so that R-hat can show if the chains stay apart."""
-        pilot, rng = guide.pilot, self.rng
-        peak = pilot.peaks[rng.integers(len(pilot.peaks))]
+        search, rng = guide.search, self.rng
+        mode = search.modes[rng.integers(len(search.modes))]
         for scale in _START_SCALES:
-            theta = peak.theta + scale * peak.root @ rng.standard_normal(len(peak.theta))
-            conditional = pilot.marginal.at(theta)
+            theta = mode.theta + scale * mode.root @ rng.standard_normal(len(mode.theta))
+            conditional = search.marginal.at(theta)
             with contextlib.suppress(NotPositiveDefiniteError):
-                gaussian = pilot.gaussian(conditional)
+                gaussian = search.gaussian(conditional)
                 if np.isfinite((state := State.drawn(conditional, gaussian, rng)).weight):
-                    self.pilot, self.state = pilot, state
-                    self.proposals = Proposals(pilot, guide.exploration)
+                    self.search, self.state = search, state
+                    self.proposals = Proposals(search, guide.exploration)
                     return
         raise SamplingError(
             "The log-density is not finite near the mode of the hyperparameters, which may lie on "
@@ -111,10 +111,10 @@ class Chain:
     def move_to(self, theta: np.ndarray, x: np.ndarray, others: Arrays) -> bool:
         """Take up a point that another step has changed. Tell whether the chain can leave it."""
         # Finding z takes the matrix itself, and not only a factor.
-        self.pilot = replace(self.pilot, factors=None)
+        self.search = replace(self.search, factors=None)
         conditional = Conditional(self.hessian, theta, others)
         try:
-            gaussian = self.pilot.gaussian(conditional)
+            gaussian = self.search.gaussian(conditional)
         except NotPositiveDefiniteError:
             return False
         unused = self.rng.standard_normal(len(x))
@@ -129,7 +129,7 @@ class Chain:
         """
         moves: list[tuple[float, bool]] = []
         for _ in range(self.proposals.attempts):
-            if moves and self.pilot.marginal.expanded:
+            if moves and self.search.marginal.expanded:
                 # Without sites the Gaussian fits less well, and z itself holds θ back.
                 self.state, _ = self.latent_move(self.state, self.rng)
             moves.append(self._move_theta(is_tuning))
@@ -143,8 +143,8 @@ class Chain:
             self._tuned += 1
             self.latent_move.learn(latent_rate)
             rounds, extra = divmod(self._tuned, _FIRST_REFIT)
-            if self.state.conditional.others and self._tuned in _REPEAT_PILOT:
-                self._repeat_pilot()
+            if self.state.conditional.others and self._tuned in _REPEAT_SEARCH:
+                self._repeat_search()
             elif not extra and rounds.bit_count() == 1:
                 self.refit()
         return hyper_rate, latent_rate, failed
@@ -154,7 +154,7 @@ class Chain:
         with contextlib.suppress(np.linalg.LinAlgError):
             self.proposals.refit()
 
-    def _repeat_pilot(self) -> None:
+    def _repeat_search(self) -> None:
         theta, others = self.state.conditional.theta, self.state.conditional.others
         with contextlib.suppress(np.linalg.LinAlgError, SamplingError):
             self._restart(Guide.given(self.hessian, theta, self.state.x, others, self.rng))
@@ -162,15 +162,15 @@ class Chain:
     def _move_theta(self, is_tuning: bool) -> tuple[float, bool]:
         theta, others = self.state.conditional.theta, self.state.conditional.others
         move = self.proposals.propose(theta, others, self.rng)
-        probability, has_failed = self._try(move, self.proposals.sequels(move, self.rng))
+        probability, has_failed = self._try(move, self.proposals.retries(move, self.rng))
         if is_tuning:
             self.proposals.learn(theta, move, probability)
         return probability, has_failed
 
-    def _try(self, move: Move, sequels: Iterable[Move] = ()) -> tuple[float, bool]:
+    def _try(self, move: Move, retries: Iterable[Move] = ()) -> tuple[float, bool]:
         """Take the first move that passes one random threshold. Report on the first of all."""
         threshold, reports = self.rng.random(), []
-        for each in itertools.chain([move], sequels):
+        for each in itertools.chain([move], retries):
             proposed, probability, has_failed = self._outcome(each)
             reports.append((probability, has_failed))
             if threshold < probability:
@@ -183,7 +183,7 @@ class Chain:
         state = self.state
         conditional = Conditional(self.hessian, move.theta, state.conditional.others)
         try:
-            proposed = State.at(conditional, self.pilot.gaussian(conditional), state.z)
+            proposed = State.at(conditional, self.search.gaussian(conditional), state.z)
         except NotPositiveDefiniteError:
             return state, 0.0, conditional.logp(state.x) > -np.inf
         return proposed, acceptance(proposed.weight - state.weight + move.correction), False

@@ -17,11 +17,11 @@ from rich.console import RenderableType
 from rich.progress import Progress, TextColumn
 
 from pymc_spde._graph_types import Value
+from pymc_spde._runtime.crew import Crew, shared_array
 from pymc_spde._types import FitResult, Seed
 from pymc_spde.inference.mcmc.step import SHOWN, LatentGaussianStep
-from pymc_spde.inference.mcmc.traces import Trace
 from pymc_spde.inference.progress import counting_columns
-from pymc_spde.linalg.crew import Crew, shared_array
+from pymc_spde.inference.traces import Trace
 
 # Given a generator, it yields each iteration's inputs for the trace, and its statistics.
 Iterations = Callable[[np.random.Generator], Iterator[tuple[Sequence[Value], dict[str, float]]]]

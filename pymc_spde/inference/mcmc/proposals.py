@@ -13,20 +13,20 @@ from enum import Enum
 
 import numpy as np
 
-from pymc_spde.inference.approximation.exploration import (
+from pymc_spde.inference.hyper.exploration import (
     Exploration,
-    around_peaks,
+    around_modes,
     fitted_proposal,
 )
-from pymc_spde.inference.approximation.mixture import Mixture
-from pymc_spde.inference.approximation.mixture_fit import moments
-from pymc_spde.inference.approximation.pilot import Pilot
-from pymc_spde.inference.mcmc.dynamics import Dynamics
+from pymc_spde.inference.hyper.mixture import Mixture
+from pymc_spde.inference.hyper.mixture_fit import moments
+from pymc_spde.inference.hyper.search import Search
+from pymc_spde.inference.latent.dynamics import Dynamics
 from pymc_spde.inference.structure.programs import Arrays
 
 # An independent draw of more values than this is accepted too seldom.
 JOINT_UP_TO = 8
-# Each kick costs a sweep, so there are few, and more rejections are borne than for the latents.
+# Each impulse costs a sweep, so there are few, and more rejections are borne than for the latents.
 _TARGET_ACCEPTANCE, _MAX_STEPS = 0.75, 10
 # A scale's logarithm often has a steep wall on one side.
 _SHORT_SHARE = 0.15
@@ -37,11 +37,11 @@ _GOOD_RATE = 0.55
 _EXCELLENT_RATE = 0.75
 # An iteration makes enough attempts, up to a limit, to expect this many to be accepted.
 _ACCEPTED_PER_ITERATION, _MAX_ATTEMPTS = 0.78, 3
-# Two sequels leave a third of a good draw's rejections. Further ones seldom pass.
-_SEQUELS = 2
+# Two retries leave a third of a good draw's rejections. Further ones seldom pass.
+_RETRIES = 2
 # With more, draws would alternate so firmly that variances suffer. It is odd, so θ has a partner.
-_RIVALS = 3
-# The rivals of so many proposals are drawn at once, which takes little longer than those of one.
+_CANDIDATES = 3
+# The candidates of so many proposals are drawn at once, which costs little more than one's.
 _BATCH = 32
 # About the best for a random walk in a few dimensions.
 _WALK_ACCEPTANCE = 0.3
@@ -75,12 +75,12 @@ class Proposals:
         How many to make in an iteration.
     """
 
-    def __init__(self, pilot: Pilot, exploration: Exploration | None) -> None:
-        self._pilot, top = pilot, pilot.peaks[0]
+    def __init__(self, search: Search, exploration: Exploration | None) -> None:
+        self._search, top = search, search.modes[0]
         self._centre, self._root, size = top.theta, top.root, len(top.theta)
         self.attempts, self._follows_gradient = min(size, 1), size > JOINT_UP_TO
         self._mixture, self._dynamics = (
-            around_peaks(pilot),
+            around_modes(search),
             Dynamics(_TARGET_ACCEPTANCE, _MAX_STEPS, _SHORT_SHARE),
         )
         self._walk_share, self._log_walk_scale, self._walks = 0.05, 0.0, 0
@@ -89,13 +89,13 @@ class Proposals:
         self._rates: list[float] = []
         self._explored = None if exploration is None else exploration.proposal
         self._mixture = self._explored or self._mixture
-        self._rivals: list[tuple[np.ndarray, ...]] = []
+        self._candidates: list[tuple[np.ndarray, ...]] = []
         self._heights: dict[bytes, float] = {}
         self._knows_tails = exploration is not None and exploration.is_emulated
         self._drift = np.zeros(size)
-        if self._follows_gradient and pilot.marginal.expanded:
+        if self._follows_gradient and search.marginal.expanded:
             # A rough gradient is shifted, so that it is right at the mode.
-            self._drift = np.nan_to_num(self._gradient(top.theta, pilot.marginal.others))
+            self._drift = np.nan_to_num(self._gradient(top.theta, search.marginal.others))
 
     def propose(self, theta: np.ndarray, others: Arrays, rng: np.random.Generator) -> Move:
         """Propose a change."""
@@ -103,16 +103,16 @@ class Proposals:
         if chance < self._walk_share:
             return Move(theta + self._walk(rng), 0.0, Method.WALK)
         # Only a draw can reach another mode.
-        if self._follows_gradient and (len(self._pilot.peaks) == 1 or chance < 0.75):
+        if self._follows_gradient and (len(self._search.modes) == 1 or chance < 0.75):
             return self._along_gradient(theta, others, rng)
         return self._opposite(theta, rng)
 
-    def sequels(self, move: Move, rng: np.random.Generator) -> Iterator[Move]:
+    def retries(self, move: Move, rng: np.random.Generator) -> Iterator[Move]:
         """Yield draws to try if a lone draw is rejected, each proposed from the one before.
 
         Held to the first one's threshold, they keep the chain exact (Park and Atchadé 2020).
         """
-        for _ in range(_SEQUELS if move.method == Method.DRAW and self.attempts == 1 else 0):
+        for _ in range(_RETRIES if move.method == Method.DRAW and self.attempts == 1 else 0):
             onward = self._opposite(move.theta, rng)
             move = replace(onward, correction=move.correction + onward.correction)
             yield move
@@ -123,22 +123,22 @@ class Proposals:
         This is ordered overrelaxation (Neal 1998). It is reversible for the mixture, as a plain
         draw is, and makes up for the rejected moves in the means.
         """
-        if not self._rivals:
-            self._rivals = self._fresh_rivals(rng)
-        draws, heights, line = self._rivals.pop()
+        if not self._candidates:
+            self._candidates = self._fresh_candidates(rng)
+        draws, heights, line = self._candidates.pop()
         ahead = (draws - theta).dot(line)
         rank = np.count_nonzero(ahead < 0)
-        pick = ahead.argsort()[_RIVALS - rank - (2 * rank < _RIVALS)]
+        pick = ahead.argsort()[_CANDIDATES - rank - (2 * rank < _CANDIDATES)]
         # After a draw, the chain is at one of its two ends.
         back = self._heights.get(theta.tobytes()) or float(self._mixture.logp(theta))
         self._heights = {theta.tobytes(): back, draws[pick].tobytes(): heights[pick]}
         return Move(draws[pick], back - heights[pick], Method.DRAW)
 
-    def _fresh_rivals(self, rng: np.random.Generator) -> list[tuple[np.ndarray, ...]]:
+    def _fresh_candidates(self, rng: np.random.Generator) -> list[tuple[np.ndarray, ...]]:
         """Return sets of draws, each with their log-densities and a line."""
         size = len(self._root)
-        draws = self._mixture.from_uniform(rng.random((_BATCH * _RIVALS, size + 2)))
-        draws = draws.reshape(_BATCH, _RIVALS, size)
+        draws = self._mixture.from_uniform(rng.random((_BATCH * _CANDIDATES, size + 2)))
+        draws = draws.reshape(_BATCH, _CANDIDATES, size)
         lines = np.linalg.solve(self._root.T, rng.standard_normal((size, _BATCH))).T
         return list(zip(draws, self._mixture.logp(draws), lines, strict=True))
 
@@ -150,7 +150,7 @@ class Proposals:
         """Tell whether θ is far from every mode, where the proposals may not lead it back."""
         if self._follows_gradient or self._knows_tails or not len(theta):
             return False
-        distances = [peak.distance(theta) for peak in self._pilot.peaks[1:]]
+        distances = [mode.distance(theta) for mode in self._search.modes[1:]]
         distances.append(float(np.linalg.norm(np.linalg.solve(self._root, theta - self._centre))))
         return min(distances) > len(theta) ** 0.5 + _TAIL_MARGIN
 
@@ -165,10 +165,10 @@ class Proposals:
         return move if self.is_in_tail(move.theta) else None
 
     def _gradient(self, theta: np.ndarray, others: Arrays) -> np.ndarray:
-        """Make one sweep from the forecast, so that the result depends on the position alone."""
-        marginal = self._pilot.marginal
+        """Make one sweep from the warm_start, so that the result depends on the position alone."""
+        marginal = self._search.marginal
         marginal.others = others
-        found = marginal(theta, self._pilot.forecast(theta), np.inf, with_gradient=True).gradient
+        found = marginal(theta, self._search.warm_start(theta), np.inf, with_gradient=True).gradient
         return np.full(len(theta), np.nan) if found is None else found
 
     def _along_gradient(self, theta: np.ndarray, others: Arrays, rng: np.random.Generator) -> Move:
@@ -212,14 +212,14 @@ class Proposals:
             )
 
     def _fit(self, thetas: np.ndarray, counts: np.ndarray, rate: float) -> None:
-        pilot, self._rivals, self._heights = self._pilot, [], {}
+        search, self._candidates, self._heights = self._search, [], {}
         if self._explored is None:
-            self._mixture = fitted_proposal(pilot, thetas, counts, counts.sum())
+            self._mixture = fitted_proposal(search, thetas, counts, counts.sum())
         elif rate < _GOOD_RATE:
             self._knows_tails = False
-            parts = [self._explored, fitted_proposal(pilot, thetas, counts, counts.sum())]
+            parts = [self._explored, fitted_proposal(search, thetas, counts, counts.sum())]
             self._mixture = Mixture.joined(parts, np.full(2, 0.5))
-        own = np.array([pilot.nearest(theta) == 0 for theta in thetas])
+        own = np.array([search.nearest(theta) == 0 for theta in thetas])
         if counts[own].sum() > 1:
             strength = 2.0 * len(self._root)
             self._centre, self._root = moments(thetas[own], counts[own], self._root, strength)

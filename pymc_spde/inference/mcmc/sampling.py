@@ -10,15 +10,15 @@ import numpy as np
 import pymc as pm
 
 from pymc_spde._arguments import as_count
+from pymc_spde._runtime.cores import free_cores, usable_cores
+from pymc_spde._runtime.threads import one_thread
 from pymc_spde._types import FitResult
 from pymc_spde.inference.mcmc.direct import run_directly
 from pymc_spde.inference.mcmc.step import LatentGaussianStep, NoLatentsError, log
-from pymc_spde.inference.mcmc.traces import Trace, label_fields, recorded_variables
 from pymc_spde.inference.structure.starts import starting_point
-from pymc_spde.linalg.cores import free_cores, usable_cores
-from pymc_spde.linalg.threads import one_thread
+from pymc_spde.inference.traces import Trace, label_fields, recorded_variables
 
-# The pilot leaves little to learn, unless PyMC's steps have variables to tune for.
+# The search leaves little to learn, unless PyMC's steps have variables to tune for.
 _TUNE, _TUNE_WITH_OTHERS = 200, 1000
 # The arguments of pm.sample that only NUTS takes.
 _NUTS_OPTIONS = ("nuts", "target_accept", "max_treedepth")

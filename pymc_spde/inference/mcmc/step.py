@@ -17,16 +17,16 @@ from rich.table import Column
 
 from pymc_spde._arguments import as_count
 from pymc_spde._graph_types import Tensor, Value
+from pymc_spde._runtime.threads import one_thread
 from pymc_spde._types import Seed
-from pymc_spde.inference.approximation.hessian import Hessian
+from pymc_spde.inference.latent.hessian import Hessian
 from pymc_spde.inference.mcmc.chain import Chain, Guide
 from pymc_spde.inference.mcmc.points import Points
-from pymc_spde.inference.mcmc.traces import INPUTS
 from pymc_spde.inference.structure.parts import Parts, Position
 from pymc_spde.inference.structure.roles import assign_roles
 from pymc_spde.inference.structure.starts import possible_starts
+from pymc_spde.inference.traces import INPUTS
 from pymc_spde.linalg import analyse
-from pymc_spde.linalg.threads import one_thread
 
 # Under PyMC's logger, so that its handler and level apply.
 log = logging.getLogger("pymc.spde")
@@ -138,7 +138,7 @@ class LatentGaussianStep(BlockedStep):
         """Run one of ``at_work`` prepared chains. Yield a trace's inputs, and the statistics."""
         self.reset_tuning()
         for guide in self._guides:
-            guide.pilot.marginal.at_work = at_work
+            guide.search.marginal.at_work = at_work
             self._chains.append(Chain(guide, rng))
         for count in range(tune + draws):
             if count == tune:

@@ -31,7 +31,7 @@ from pymc_spde.inference.structure.packing import Packing
 from pymc_spde.inference.structure.summands import overlapping
 from pymc_spde.interpreter import dependents, rebuilt, simplified
 from pymc_spde.linalg import Pattern
-from pymc_spde.linalg.colouring import colours
+from pymc_spde.linalg.column_groups import column_groups
 
 
 class Kind(enum.IntEnum):
@@ -125,7 +125,7 @@ def _group(
     dependence = Dependence(terms, {p.stand_in: p.moving for p in predictors}, context)
     links, diagonal = dependence.links(), sparse.eye_array(dependence.size)
     is_exact = dependence.is_exact and links is not None
-    if links is not None and colours(Pattern.of(links)).max(initial=0) >= MAX_BLOCK:
+    if links is not None and column_groups(Pattern.of(links)).max(initial=0) >= MAX_BLOCK:
         links, is_exact = None, False
     inputs, total = [p.stand_in for p in predictors], _sum(terms)
     if is_quadratic and is_exact:

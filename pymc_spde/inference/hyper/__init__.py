@@ -1,0 +1,1 @@
+"""Across the values of θ."""

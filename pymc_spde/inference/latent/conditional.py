@@ -1,0 +1,161 @@
+"""A latent Gaussian model at fixed hyperparameters, and Gaussians that approximate it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_spde.inference.latent.gaussian import Gaussian
+from pymc_spde.inference.latent.hessian import Hessian
+from pymc_spde.inference.mcmc.pruned import PrunedFactor
+from pymc_spde.inference.structure.groups import Kind
+from pymc_spde.inference.structure.programs import Arrays
+from pymc_spde.linalg import NotPositiveDefiniteError
+from pymc_spde.linalg.products import dot
+
+_EMPTY = np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The quadratics that stand in for the terms, as far as they are given.
+
+    Attributes
+    ----------
+    x
+        A guess at the latents' mean.
+    skew
+        How far the mean lies from x, if that is a mode. Only the sampler adds it.
+    eta
+        The centres of the leading groups' quadratics. Other groups are expanded at x.
+    slope, weights
+        The gradient at the centre and W, for the groups of sites. If these are empty, those groups
+        get their own derivatives at the centre, as all others do.
+    spread
+        The covariance of those groups' predictors, on the pattern of W. Only a warm start needs it.
+    """
+
+    x: np.ndarray
+    eta: np.ndarray = field(default_factory=_EMPTY.view)
+    slope: np.ndarray = field(default_factory=_EMPTY.view)
+    weights: np.ndarray = field(default_factory=_EMPTY.view)
+    skew: np.ndarray = field(default_factory=_EMPTY.view)
+    spread: np.ndarray = field(default_factory=_EMPTY.view)
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """The attributes, in order."""
+        return self.x, self.eta, self.slope, self.weights, self.skew, self.spread
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """A Gaussian with all that it was made from: every group's quadratic, and the totals' rows."""
+
+    gaussian: Gaussian
+    full: Expansion
+    lift: np.ndarray | None
+    design: np.ndarray
+
+
+class Conditional:
+    """Holds what depends on θ alone, so that functions of x reuse it.
+
+    ``threads`` is how many cores are free for its selected inverses.
+    """
+
+    def __init__(
+        self, hessian: Hessian, theta: np.ndarray, others: Arrays = (), threads: int = 1
+    ) -> None:
+        self.hessian, self.model, self.theta, self.others = hessian, hessian.model, theta, others
+        self.stage = self.model.stage(theta, others)
+        self._A, self._AT = self.model.design.at(self.stage.factors)
+        self.factorisations, self.threads = 0, threads
+
+    def logp(self, x: np.ndarray) -> float:
+        """Return the model's own log-density, or −inf."""
+        return self.model.logp(self.stage, x)
+
+    def predictor(self, x: np.ndarray) -> np.ndarray:
+        """Return η."""
+        return dot(self.model.design.pattern, self._A, x) + self.stage.offset
+
+    def to_latents(self, gradient: np.ndarray) -> np.ndarray:
+        """Turn a gradient in η into one in x."""
+        return dot(self.model.design.pattern.transposed[0], self._AT, gradient)
+
+    def force(self, x: np.ndarray) -> np.ndarray:
+        """Return the gradient of the log-density in x."""
+        eta, shared = self.predictor(x), self.stage.shared
+        for terms in self.model.groups:  # each group's slope takes the place of its η
+            eta[terms.rows] = terms.gradient(shared, eta[terms.rows])
+        return self._force(eta, x)
+
+    def _force(self, gradient: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return self.to_latents(gradient) - dot(self.model.prior_pattern, self.stage.prior, x)
+
+    def slope_at(self, approx: Approximation, eta: np.ndarray) -> np.ndarray:
+        """Return the gradient of the quadratics at η."""
+        full = approx.full
+        return full.slope + self.hessian.times(approx.lift, full.weights, full.eta - eta)
+
+    def approximate(
+        self, expansion: Expansion, factor: PrunedFactor | None = None
+    ) -> Approximation:
+        """Return the Gaussian that the prior and the quadratics make.
+
+        A given factor takes the place of H's. Raises NotPositiveDefiniteError if there is none.
+        """
+        approx, own = self._uncentred(expansion, factor)
+        gaussian, x = approx.gaussian, expansion.x
+        gaussian.step = gaussian.pull_back(self._force(self.slope_at(approx, own), x))
+        gaussian.mean = x + gaussian.color(gaussian.step)
+        return approx
+
+    def spread_around(self, expansion: Expansion) -> Gaussian:
+        """Return ``approximate``'s Gaussian, for an expansion that has its mean already."""
+        gaussian = self._uncentred(expansion, None)[0].gaussian
+        gaussian.mean = expansion.x
+        return gaussian
+
+    def _uncentred(
+        self, expansion: Expansion, factor: PrunedFactor | None
+    ) -> tuple[Approximation, np.ndarray]:
+        """Return the approximation without its mean, and η at the expansion's x."""
+        hessian, shared, x = self.hessian, self.stage.shared, expansion.x
+        own = self.predictor(x)
+        eta = np.concatenate([expansion.eta, own[len(expansion.eta) :]])
+        slopes, weights, jacobians = [expansion.slope], [expansion.weights], []
+        for curvature in hessian.curvatures:
+            terms = curvature.terms
+            if terms.rows.start >= len(expansion.slope):
+                slope, values = curvature.expand(shared, eta[terms.rows])
+                slopes.append(slope)
+                weights.append(values if terms.is_exact else curvature.clipped(values))
+            if terms.jacobian is not None:
+                jacobians.append(curvature.jacobian(shared, eta[terms.rows]))
+        full = Expansion(x, eta, np.concatenate(slopes), np.concatenate(weights))
+        lift = hessian.lifted(jacobians)
+        design = hessian.full_design(lift, self._A, self._AT)
+        if factor is None:
+            gaussian = self._factorised(full.weights, *design)
+        else:
+            gaussian = hessian.gaussian(self.stage.prior, *design, full.weights, factor)
+        return Approximation(gaussian, full, lift, design[0]), own
+
+    def _factorised(self, weights: np.ndarray, A: np.ndarray, AT: np.ndarray) -> Gaussian:
+        """Factorise H. Only if the whole is not positive definite, clip W in place."""
+        hessian = self.hessian
+        try:
+            self.factorisations += 1
+            return hessian.gaussian(self.stage.prior, A, AT, weights)
+        except NotPositiveDefiniteError:
+            given = weights.copy()
+            for curvature, place in zip(hessian.curvatures, hessian.places, strict=True):
+                if curvature.terms.kind != Kind.QUADRATIC:
+                    weights[place] = curvature.clipped(weights[place])
+            if np.array_equal(given, weights, equal_nan=True):
+                raise
+        self.factorisations += 1
+        return hessian.gaussian(self.stage.prior, A, AT, weights)

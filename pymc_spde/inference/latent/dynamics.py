@@ -1,0 +1,90 @@
+"""Hamiltonian dynamics for a target that is nearly standard normal (Shahbaba et al. 2014).
+
+The normal part is a rotation, which is made exactly, and the remainder gives a few impulses. Any
+remainder that depends on the position alone keeps the move reversible, even a rough one.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+from scipy.linalg.blas import drot
+
+# Going past a quarter makes up for the rejected moves in the means, and costs the variances 10%.
+_TURN = 0.6 * math.pi
+# The impulses add up to an integral. Even steps suit a strong force, and Gauss's rule a slight one
+# (Laskar and Robutel 2001). Halfway between, the energy's error is about half that of even steps.
+# Two steps gain nothing. Many are a sign of stiffness, for which the longest step must be short.
+_BLENDED = range(3, 9)
+# A fine move has so many times the impulses, and is stable at the square of that times the stiffness.
+_FINER = 4
+# The nudges of the step size shrink by this power, so that it is steady after 200 of them.
+_SETTLING = 0.85
+
+
+def acceptance(log_ratio: float) -> float:
+    """Return the Metropolis probability, which is zero for NaN."""
+    return math.exp(min(log_ratio, 0.0)) if log_ratio == log_ratio else 0.0
+
+
+class Dynamics:
+    """Turns a little past the quarter that would take a normal target to an independent draw.
+
+    A ``short_share`` of the moves go less far, which lets the chain out of a stiff corner. A
+    ``fine_share`` go the whole way in smaller steps, for targets whose stiff parts are large.
+    """
+
+    def __init__(
+        self, target_acceptance: float, max_steps: int, short_share: float, fine_share: float = 0.0
+    ) -> None:
+        self._target, self._max_steps = target_acceptance, max_steps
+        self._short_share, self._fine_share, self._was_fine = short_share, fine_share, False
+        self.step_size, self._updates, self.last_steps = _TURN / 2, 0, 0
+
+    def travel(
+        self, z: np.ndarray, remainder: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
+    ) -> tuple[np.ndarray, float]:
+        """Return the end point, and the growth of ½(|z|² + |momentum|²)."""
+        # Rounding at random keeps the acceptance smooth in the step size. Otherwise tuning hovers
+        # between two counts, and may end on one that is seldom accepted.
+        wanted = math.floor(_TURN / self.step_size + rng.random())
+        self._was_fine = self._fine_share > 0 and rng.random() < self._fine_share
+        wanted *= _FINER if self._was_fine else 1
+        self.last_steps = steps = min(wanted, self._max_steps)
+        # Varying the angle breaks resonances.
+        shrink = rng.uniform(0.9, 1.1) * (0.4 if rng.random() < self._short_share else 1.0)
+        angle = _TURN * steps / wanted * shrink
+        first, rest = _schedule(steps, steps in _BLENDED and not self._was_fine)
+        z, momentum, growth = *_rotate(z, rng.standard_normal(len(z)), first * angle), 0.0
+        for strength, turn in rest:
+            impulse = strength * angle * remainder(z)
+            growth += impulse.dot(momentum) + impulse.dot(impulse) / 2
+            if not math.isfinite(growth):
+                return z, np.inf
+            z, momentum = _rotate(z, momentum + impulse, turn * angle)
+        return z, growth
+
+    def learn(self, probability: float) -> None:
+        """Nudge the step size towards the target acceptance."""
+        if self._was_fine:
+            return
+        self._updates += 1
+        change = 2 * (probability - self._target) / (self._updates + 4) ** _SETTLING
+        self.step_size = min(self.step_size * math.exp(change), _TURN)
+
+
+@functools.cache
+def _schedule(steps: int, is_blended: bool) -> tuple[float, list[list[float]]]:
+    """Return the first turn, and each impulse's strength with the turn after it, as shares."""
+    times, strengths = (np.arange(steps) + 0.5) / steps, np.full(steps, 1 / steps)
+    if is_blended:
+        nodes, weights = leggauss(steps)
+        times, strengths = (times + (nodes + 1) / 2) / 2, (strengths + weights / 2) / 2
+    return float(times[0]), np.column_stack([strengths, np.diff(times, append=1.0)]).tolist()
+
+
+def _rotate(z: np.ndarray, momentum: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return new values of both. This overwrites the momentum."""
+    return drot(z, momentum, math.cos(angle), math.sin(angle), overwrite_y=True)

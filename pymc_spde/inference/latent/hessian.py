@@ -1,0 +1,148 @@
+"""H = Q + AᵀWA, assembled on one fixed pattern, and the predictors' covariance under H⁻¹."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pymc_spde.inference.latent.curvature import Curvature
+from pymc_spde.inference.latent.gaussian import Gaussian
+from pymc_spde.inference.mcmc.pruned import PrunedFactor
+from pymc_spde.inference.structure.latent_model import LatentModel
+from pymc_spde.inference.structure.linear_map import WIDE
+from pymc_spde.linalg import Factor, Pattern, analyse, factorize
+from pymc_spde.linalg.products import dot, multiply, multiply_transposed
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """Covariances: Σ on the pattern of H, AΣAᵀ on that of W, and AΣ on that of WA."""
+
+    latents: np.ndarray
+    predictors: np.ndarray
+    cross: np.ndarray
+
+
+class Hessian:
+    """The patterns of the assembly. Wide rows of A, such as regional means, stay outside it.
+
+    A total is not linear in x, so its row of A is its Jacobian at the point of expansion.
+
+    Attributes
+    ----------
+    weights
+        The pattern of W.
+    places
+        Each group's run of W's values.
+    """
+
+    def __init__(self, model: LatentModel) -> None:
+        self.model, groups, prior = model, model.groups, model.prior_pattern
+        self.curvatures = [Curvature(terms) for terms in groups]
+        blocks = [sparse.csr_array((0, 0)), *(terms.pattern.matrix() for terms in groups)]
+        self.weights = weights = Pattern.of(sparse.block_diag(blocks))
+        self.places = [slice(*weights.indptr[[t.rows.start, t.rows.stop]]) for t in groups]
+        self._lift = self._lifting_pattern()
+        self.design = design = model.design.pattern
+        if self._lift is not None:
+            self.design = design = self._lift @ design
+
+        is_alone = np.zeros(weights.shape[0], bool)
+        single = np.flatnonzero(np.diff(weights.indptr) == 1)
+        is_alone[single] = weights.indices[weights.indptr[single]] == single
+        is_wide = (np.diff(design.indptr) > WIDE) & is_alone
+        if np.count_nonzero(is_wide) > WIDE:  # a dense design: its block is the cheaper form
+            is_wide[:] = False
+        self._wide = np.flatnonzero(is_wide)
+        self._narrow = Pattern.of(sparse.diags_array(1.0 * ~is_wide) @ design.matrix())
+        self._weighted, self._cross = weights @ self._narrow, weights @ design
+        self.pattern = (
+            prior | (design.transposed[0] @ self._weighted) | Pattern.identity(prior.shape[0])
+        )
+        self.prior_places = self.pattern.positions(prior.rows, prior.indices)
+
+    def _lifting_pattern(self) -> Pattern | None:
+        """Return the pattern of the identity plus the totals' Jacobians in the predictors."""
+        size = self.weights.shape[0]
+        lift = sparse.eye_array(size, format="csr")
+        for terms in self.model.groups:
+            if (jacobian := terms.jacobian) is not None:
+                first = terms.rows.start
+                places = jacobian.rows + first + terms.n_predictors, jacobian.indices + first
+                lift += sparse.csr_array((np.ones(jacobian.nnz), places), (size, size))
+        return Pattern.of(lift) if lift.nnz > size else None
+
+    @cached_property
+    def cost(self) -> float:
+        """Roughly the time of one approximation, counted in the factorisation's arithmetic."""
+        layout = analyse(self.pattern).layout
+        return layout.flops + 100.0 * layout.size + 1000.0 * self.weights.shape[0]
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether a factor holds all of H, as no row is wide."""
+        return not len(self._wide)
+
+    def lifted(self, jacobians: list[np.ndarray]) -> np.ndarray | None:
+        """Return the values of the matrix that adds the totals to a change of the predictors."""
+        if self._lift is None:
+            return None
+        values = np.ones(self._lift.nnz)
+        values[self._lift.rows != self._lift.indices] = np.concatenate(jacobians)
+        return values
+
+    def full_design(
+        self, lift: np.ndarray | None, A: np.ndarray, AT: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values of A and of Aᵀ, with the rows of the totals."""
+        if self._lift is None or lift is None:
+            return A, AT
+        values = multiply(self._lift, lift, self.model.design.pattern, A, self.design)
+        return values, values.take(self.design.transposed[1])
+
+    def times(self, lift: np.ndarray | None, weights: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Return how much the gradient in the predictors falls when they change."""
+        if self._lift is None or lift is None:
+            return dot(self.weights, weights, change)
+        flipped, order = self._lift.transposed
+        return dot(flipped, lift[order], dot(self.weights, weights, dot(self._lift, lift, change)))
+
+    def gaussian(
+        self,
+        prior: np.ndarray,
+        A: np.ndarray,
+        AT: np.ndarray,
+        weights: np.ndarray,
+        factor: Factor | PrunedFactor | None = None,
+    ) -> Gaussian:
+        """Factorise H, for the values of Q, A, Aᵀ and W, unless a factor is given."""
+        values = wide = None
+        if factor is None:
+            weighted = multiply(self.weights, weights, self.design, A, self._weighted)
+            values = multiply(self.design.transposed[0], AT, self._weighted, weighted, self.pattern)
+            values[self.prior_places] += prior
+            factor = factorize(self.pattern, values)
+        if len(self._wide):
+            wide = self._wide_rows(A), weights[self.weights.indptr[self._wide]]
+        return Gaussian(factor, values, wide, self.model.constraints)
+
+    def _wide_rows(self, A: np.ndarray) -> np.ndarray:
+        return self.design.matrix(A)[self._wide].toarray()
+
+    def spread(self, gaussian: Gaussian, A: np.ndarray, threads: int = 1) -> Spread:
+        """Return the covariances, from one selected inverse."""
+        latents, (flipped, _) = gaussian.covariance(threads), self._cross.transposed
+        by_latent = multiply_transposed(self.pattern, latents, self.design, A, flipped)
+        cross = by_latent.take(flipped.transposed[1])
+        if len(self._wide):
+            rows = gaussian.color(gaussian.pull_back(self._wide_rows(A)))
+            entries = np.isin(self._cross.rows, self._wide)
+            which = np.searchsorted(self._wide, self._cross.rows[entries])
+            cross[entries] = rows[which, self._cross.indices[entries]]
+        predictors = multiply_transposed(self._cross, cross, self.design, A, self.weights)
+        return Spread(latents, predictors, cross)
+
+    def weighted_cross(self, weights: np.ndarray, spread: Spread) -> np.ndarray:
+        """Return WAΣ on the pattern of the model's own A."""
+        return multiply(self.weights, weights, self._cross, spread.cross, self.model.design.pattern)

@@ -1,0 +1,195 @@
+"""Expectation propagation with all sites moved at once.
+
+One *sweep* factorises H, takes its selected inverse, and matches every site's moments. Terms that
+have no sites are expanded anew at the mean, so that the sweeps are Newton's method for them.
+
+At the fixed point the marginal of θ is stationary in the predictors' variances, as in the sites. So
+a good forecast of them gives its value too, without the selected inverse that is most of the cost.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_spde.inference.latent.conditional import Approximation, Conditional, Expansion
+from pymc_spde.inference.latent.hessian import Spread
+from pymc_spde.inference.latent.laplace import at_mode
+from pymc_spde.inference.latent.sites import Sites, Tilted
+from pymc_spde.inference.structure.groups import Kind
+from pymc_spde.linalg import NotPositiveDefiniteError
+
+# Sweeps that settle at all take a third of this.
+_MAX_SWEEPS = 30
+# Shorter steps could not arrive within the sweeps that are left.
+_LEAST_DAMPING = 0.05
+# Sites are too far off to be mended by quadrature if a tilted mean is this many sds away.
+_LOST = 4.0
+# Newton's method has only to bring the mean within reach of the quadrature.
+_ROUGH_MODE = 1.0
+# With a forecast spread the value errs by up to three times the distance, so that must be small.
+_AGREES = 0.015
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The outcome of one sweep.
+
+    Attributes
+    ----------
+    value
+        The log marginal density of θ.
+    mean
+        The latents' mean, corrected for what the sites still lack.
+    improved
+        The sites after a whole step. The sweep's own are ``current``, with the same centres.
+    mismatch
+        All that is left to match, in standard deviations.
+    """
+
+    approx: Approximation
+    spread: Spread
+    tilted: list[Tilted]
+    value: float
+    mean: np.ndarray
+    current: Expansion
+    improved: Expansion
+    mismatch: np.ndarray
+
+    @property
+    def distance(self) -> float:
+        """Twice the Kullback-Leibler divergence from the fixed point, roughly."""
+        return float(self.mismatch @ self.mismatch)
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether some site is beyond the quadrature's reach."""
+        return any(np.abs(group.shift).max() > _LOST for group in self.tilted)
+
+
+def sweep(
+    conditional: Conditional,
+    sites: list[Sites],
+    approx: Approximation,
+    spread: Spread | None = None,
+) -> Sweep:
+    """Match the sites of an approximation. Raises NotPositiveDefiniteError if that fails."""
+    hessian, shared, gaussian = (
+        conditional.hessian,
+        conditional.stage.shared,
+        approx.gaussian,
+    )
+    spread = spread or hessian.spread(gaussian, approx.design, conditional.threads)
+    eta = conditional.predictor(gaussian.mean)
+    slope, weights = conditional.slope_at(approx, eta), approx.full.weights
+    pull, tilted, n_rows, n_weights, n_centres = np.zeros(len(eta)), [], 0, 0, 0
+    for number, (terms, place) in enumerate(
+        zip(conditional.model.groups, hessian.places, strict=True)
+    ):
+        rows = terms.rows
+        if number < len(sites):
+            given = eta[rows], spread.predictors[place], slope[rows], weights[place]
+            tilted.append(sites[number].tilted(shared, *given))
+            pull[rows], n_rows, n_weights = tilted[-1].pull, rows.stop, place.stop
+        elif terms.kind != Kind.QUADRATIC:
+            pull[rows] = terms.gradient(shared, eta[rows]) - slope[rows]
+        n_centres = n_centres if terms.kind == Kind.QUADRATIC else rows.stop
+
+    step = gaussian.pull_back(conditional.to_latents(pull))
+    mean = gaussian.mean + gaussian.color(step)
+    shifts = np.concatenate([group.shift for group in tilted])
+    value = conditional.logp(gaussian.mean) - gaussian.log_height
+    # Each site's correction counts its own shift. The step counts their joint effect instead.
+    value += sum(group.correction for group in tilted) + (step @ step - shifts @ shifts) / 2
+    if not np.isfinite(value):
+        raise NotPositiveDefiniteError("The likelihood is not finite near the mean.")
+    current = Expansion(gaussian.mean, eta[:n_centres], slope[:n_rows], weights[:n_weights])
+    improved = Expansion(
+        mean,
+        np.append(eta[:n_rows], conditional.predictor(mean)[n_rows:n_centres]),
+        current.slope + np.concatenate([group.slope for group in tilted]),
+        current.weights + np.concatenate([group.weights for group in tilted]),
+    )
+    mismatch = np.concatenate([step, *(group.stretch / np.sqrt(2) for group in tilted)])
+    return Sweep(approx, spread, tilted, value, mean, current, improved, mismatch)
+
+
+def settle(
+    conditional: Conditional,
+    sites: list[Sites],
+    start: Expansion,
+    tolerance: float,
+    trusts_spread: bool = False,
+) -> Sweep:
+    """Sweep until the distance is within the tolerance, or give the best sweep that there was.
+
+    With ``trusts_spread``, a start that agrees with its own spread is taken as it is.
+    """
+
+    def attempt(expansion: Expansion) -> Sweep | None:
+        try:
+            approx = conditional.approximate(expansion)
+            if trusts_spread and len(expansion.spread):
+                unknown = np.empty(0)
+                quick = sweep(conditional, sites, approx, Spread(unknown, start.spread, unknown))
+                if quick.distance < min(tolerance, _AGREES):
+                    return quick
+            return sweep(conditional, sites, approx)
+        except NotPositiveDefiniteError:
+            return None
+
+    def from_mode() -> Sweep:
+        return sweep(conditional, sites, at_mode(conditional, start.x, _ROUGH_MODE))
+
+    last = attempt(start) if len(start.slope) else None
+    can_restart = last is not None and not last.is_lost
+    best = last = last if last is not None and can_restart else from_mode()
+    damping = 1.0
+    for _ in range(_MAX_SWEEPS):
+        if last.distance < tolerance:
+            return last
+        pairs = zip(last.current.arrays, last.improved.arrays, strict=True)
+        found = attempt(Expansion(*(old + damping * (new - old) for old, new in pairs)))
+        if found is not None and found.distance < 4 * last.distance:
+            # The secant method: a mismatch that changes sign shows that the step was too long.
+            left = found.mismatch @ last.mismatch / last.distance
+            damping = float(np.clip(damping / max(1 - left, 0.7), _LEAST_DAMPING, 1.0))
+            last = found
+        elif can_restart and last.distance > _LOST**2:
+            last, can_restart = from_mode(), False
+        elif (damping := damping / 3) < _LEAST_DAMPING:
+            break
+        best = min(best, last, key=lambda candidate: candidate.distance)
+    return best
+
+
+def rematched(conditional: Conditional, sites: list[Sites], start: Expansion) -> Expansion:
+    """Bring sites from another θ up to date with the likelihood's own parameters.
+
+    The predictors' old means and variances serve for that, so it takes no factorisation.
+    """
+    if not len(start.spread):
+        return start
+    slope, weights = start.slope.copy(), start.weights.copy()
+    for group, place in zip(sites, conditional.hessian.places, strict=False):
+        if group.terms.parameters:
+            rows = group.terms.rows
+            given = start.eta[rows], start.spread[place], slope[rows], weights[place]
+            tilted = group.tilted(conditional.stage.shared, *given)
+            if np.abs(tilted.shift).max() < _LOST:
+                slope[rows] += tilted.slope
+                weights[place] += tilted.weights
+    return replace(start, slope=slope, weights=weights)
+
+
+def recentred(conditional: Conditional, done: Sweep) -> Expansion:
+    """Return the improved sites, centred on the improved mean, where they vary least with θ."""
+    improved, hessian = done.improved, conditional.hessian
+    eta, count = conditional.predictor(done.mean), len(improved.slope)
+    change, weights = np.zeros(len(eta)), np.zeros(hessian.weights.nnz)
+    change[:count] = eta[:count] - improved.eta[:count]
+    weights[: len(improved.weights)] = improved.weights
+    slope = improved.slope - hessian.times(None, weights, change)[:count]
+    spread = done.spread.predictors[: len(improved.weights)]
+    return replace(improved, eta=eta[: len(improved.eta)].copy(), slope=slope, spread=spread)

@@ -1,0 +1,126 @@
+"""Record draws without compiling anything, and only those that the user asked for."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+from pymc.backends import NDArray
+from pytensor.graph import Variable
+
+from pymc_spde._compat import lowered
+from pymc_spde._graph_types import Tensor, Value
+from pymc_spde._runtime.crew import shared_array
+from pymc_spde._runtime.memory import require_memory
+from pymc_spde._types import FitResult
+from pymc_spde.distributions.node_axes import node_axes, with_mesh
+from pymc_spde.inference.structure.missing import imputations
+from pymc_spde.inference.structure.parts import Parts
+from pymc_spde.interpreter import Program, constants_folded, rebuilt, untraced
+
+# Under this name a step's statistics may bring a trace's inputs, in place of PyMC's point.
+INPUTS = "trace_inputs"
+
+
+def recorded_variables(model: pm.Model, var_names: Sequence[str] | None) -> list[Tensor]:
+    """List the free variables and deterministics to record."""
+    variables = {variable.name: variable for variable in model.unobserved_RVs}
+    names = [var_names] if isinstance(var_names, str) else var_names
+    if unknown := [name for name in names or () if name not in variables]:
+        raise ValueError(f"var_names holds {unknown}, but the model has {list(variables)}.")
+    return [variable for name, variable in variables.items() if names is None or name in names]
+
+
+class Trace(NDArray):
+    """PyMC's in-memory trace, with its variables evaluated by NumPy."""
+
+    @classmethod
+    def of(
+        cls,
+        model: pm.Model,
+        inputs: Sequence[Variable],
+        outputs: Mapping[str, Tensor],
+        example: Sequence[Value],
+    ) -> Self:
+        """Record the named expressions of the inputs, for which ``example`` has values."""
+        program = Program(inputs, constants_folded(lowered(list(outputs.values()))))
+        values = dict(zip(outputs, map(np.asarray, program(*example)), strict=True))
+        return cls(
+            model=model,
+            vars=[output.type(name) for name, output in outputs.items()],
+            fn=program,
+            var_shapes={name: value.shape for name, value in values.items()},
+            var_dtypes={name: value.dtype for name, value in values.items()},
+        )
+
+    @classmethod
+    @untraced()
+    def of_parts(cls, parts: Parts, var_names: Sequence[str] | None) -> Self:
+        """Record variables from the parts' values, and a generator for any missing responses."""
+        graph = parts.roles.graph
+        variables = recorded_variables(graph.model, var_names)
+        generator, draws = imputations(graph)
+        expressions = rebuilt(graph.expressed(variables), draws)
+        outputs = dict(zip([v.name for v in variables], expressions, strict=True))
+        example = parts.values([(part.start, part.start_x) for part in parts.models])
+        inputs = [*parts.stand_ins, generator]
+        return cls.of(graph.model, inputs, outputs, [*example, np.random.default_rng(0)])
+
+    def setup(self, *args: Any, **kwargs: Any) -> None:
+        """Allocate afresh: PyMC gives each chain a shallow copy of one trace."""
+        self.samples: dict[str, np.ndarray] = {}
+        super().setup(*args, **kwargs)
+
+    def setup_shared(self, draws: int) -> None:
+        """Allocate one chain, in memory that forked processes can write to."""
+        self.draws, kinds = draws, self.var_dtypes
+        self.samples = {k: shared_array((draws, *self.var_shapes[k]), kinds[k]) for k in kinds}
+
+    def record(
+        self, point: Mapping[str, Value], statistics: list[dict[str, Any]], **kwargs: Any
+    ) -> None:
+        """Add a draw, as ``pm.sample`` asks."""
+        inputs = statistics[0].pop(INPUTS, point.values())
+        super().record(dict(enumerate(inputs)), statistics, **kwargs)
+
+    def write(self, row: int, inputs: Sequence[Value]) -> None:
+        """Fill any row."""
+        for name, value in zip(self.varnames, self.fn(*inputs), strict=True):
+            self.samples[name][row] = value
+
+    def finish(self, chain: int, count: int, *samplers: dict[str, np.ndarray]) -> None:
+        """Keep so many written rows as the chain of this number, with any samplers' statistics."""
+        self.chain, self.draw_idx, self._stats = chain, count, list(samplers)
+        self.sampler_vars = [{name: v.dtype for name, v in own.items()} for own in samplers]
+        self.samples = {name: values[:count] for name, values in self.samples.items()}
+
+    def require_room(self, rows: int, besides: float) -> None:
+        """Refuse a run whose draws, with ``besides`` bytes of working memory, cannot fit."""
+        width = sum(math.prod(shape) for shape in self.var_shapes.values())
+        # Handing the draws to ArviZ copies them.
+        require_memory(
+            2 * 8.0 * rows * width + besides,
+            f"Keeping {rows:,} draws of {width:,} values",
+            "Leave the field out with var_names=[...], keep fewer draws (sample's thin= spaces "
+            "them out), or use a coarser mesh.",
+        )
+
+
+def label_fields(result: FitResult, model: pm.Model) -> None:
+    """Mark the draws of fields, and of what is computed from them, with their mesh."""
+    if not hasattr(result, "posterior"):
+        return
+    posterior = result.posterior
+    variables = [v for v in model.unobserved_RVs if v.name in posterior]
+    found = dict(zip([v.name for v in variables], node_axes(lowered(variables)), strict=True))
+    meshes = {(posterior[name].dims[axis], mesh) for name in found for axis, mesh in found[name]}
+    # One name may have been given to the nodes of two meshes that are equally large.
+    owners = Counter(dim for dim, _ in meshes)
+    for name, axes in found.items():
+        is_own = all(owners[posterior[name].dims[axis]] == 1 for axis, _ in axes)
+        draws = with_mesh(posterior[name], axes, is_own)
+        posterior[name].attrs.update(draws.attrs)
+        for dim in set(draws.coords) & set(posterior.coords):
+            posterior[dim].attrs.update(draws[dim].attrs)
