@@ -71,17 +71,19 @@ def fit(
     initvals: Initvals | None = None,
     progressbar: bool = True,
     cores: int | None = None,
+    budget: int | None = None,
     model: pm.Model | None = None,
 ) -> FitResult:
     """Draw from a normal approximation to the latents, integrated over the hyperparameters.
 
-    It takes every model in which ``sample`` needs none of PyMC's steps, and is many times quicker.
-    It checks the approximation against the model's own log-density, and warns if it is poor.
+    It takes every model in which ``sample`` needs none of PyMC's steps. The model's own log-density
+    judges the draws. Where it rules some out, as when a year has no catch, exact moves mend them.
+    It warns if its means or intervals may be wrong.
 
     Parameters
     ----------
     draws : int, default 1000
-        The number of independent draws.
+        The number of draws. They are independent, or nearly so if they took exact moves.
     random_seed : int or numpy.random.Generator, optional
     var_names : list of str, optional
         The variables to keep. All by default.
@@ -91,20 +93,39 @@ def fit(
     cores : int, optional
         How many cores to use, on Linux. By default all, up to four, or one inside an executor's
         worker. The result does not depend on it.
+    budget : int, optional
+        The most values of the hyperparameters to try after the search for their mode, in each
+        independent part of the model. By default it goes on until the intervals are accurate, for
+        up to 4,096 values. Zero gives the normal distribution at the mode, as TMB does.
     model : pm.Model, optional
         Needed outside a model's context.
 
     Returns
     -------
     InferenceData or DataTree
-        As from ``pm.sample``, with one chain. ``posterior.attrs`` holds ``mode_<name>`` for each
-        hyperparameter (the joint mode on PyMC's unconstrained scale, mapped back),
-        ``log_marginal_likelihood``, ``factorisations``, ``hyper_failures`` (the share of valid
-        hyperparameters that could not be factorised), ``pareto_k`` (poor above 0.7; zero if the
-        importance weights are too even to have a tail), ``laplace_bias`` and ``latent_bias`` (the
-        estimated error of the hyperparameters' means and of the latents', in posterior standard
-        deviations; poor above 0.35), and ``other_modes`` (the share of the posterior that lies
-        away from the heaviest mode).
+        As from ``pm.sample``, with one chain. ``posterior.attrs`` holds the following, in which NaN
+        means that something was not checked.
+
+        ``mode_<name>``
+            Each hyperparameter at the joint mode on PyMC's unconstrained scale, mapped back.
+        ``log_marginal_likelihood``
+            The logarithm of the data's density under the model and its priors.
+        ``approximation``, ``sites_settled``
+            The methods that ran, and 0 if Laplace's had to replace expectation propagation.
+        ``laplace_bias``, ``latent_bias``
+            The error of the hyperparameters' means and of the latents', in posterior standard
+            deviations. It is poor above 0.35.
+        ``interval_error``
+            How far a 95% interval's share of the posterior may be off. It is poor above 0.02.
+        ``pareto_k``
+            The tail of the hyperparameters' weights, which is heavy above 0.7.
+        ``other_modes``
+            The share of the posterior that lies away from the heaviest mode.
+        ``hyper_failures``
+            The share of valid hyperparameters that could not be factorised.
+        ``evaluations``, ``factorisations``, ``exact_moves``, ``plan``
+            The values of the budget that were used, all factorisations, the share of the draws that
+            took exact moves, and the choices that the model's size made.
 
     Examples
     --------
@@ -118,13 +139,14 @@ def fit(
     ...     u = spde.Matern("u", mesh, range=2, sigma=spde.PCSigma("sigma", upper=2, prob=0.1))
     ...     y = pm.Poisson("y", pm.math.exp(2 + spde.project(mesh, u, x)), observed=counts)
     ...     idata = spde.fit(random_seed=1, progressbar=False)
-    >>> idata.posterior.attrs["pareto_k"] < 0.7
+    >>> idata.posterior.attrs["interval_error"] < 0.02
     True
     """
     model, rng = without_repeats(pm.modelcontext(model)), get_random_generator(random_seed)
     draws, cores = as_count(draws, "draws"), None if cores is None else as_count(cores, "cores")
+    budget = None if budget is None else as_count(budget, "budget", least=0)
     # To the very end, as BLAS's threads start anew after a fork, and then spin for a while.
     with one_thread():
-        result = run_fit(model, draws, rng, var_names, initvals, bool(progressbar), cores)
+        result = run_fit(model, draws, rng, var_names, initvals, bool(progressbar), cores, budget)
         warn_of_serious_findings(result, model)
     return result

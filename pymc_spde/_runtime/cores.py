@@ -20,7 +20,8 @@ def free_cores() -> int:
 
 
 def usable_cores(requested: int | None) -> int:
-    """Say how many cores a ``Crew`` may take. In an executor's worker, one is the default."""
-    if sys.platform != "linux" or threading.current_thread() is not threading.main_thread():
+    """Say how many cores ``Workers`` may take. In an executor's worker, one is the default."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if sys.platform != "linux" or not is_main or multiprocessing.current_process().daemon:
         return 1
     return requested or (1 if multiprocessing.parent_process() else free_cores())

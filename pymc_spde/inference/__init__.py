@@ -6,16 +6,19 @@ have the prior precision Q. Replace each term of the likelihood by a quadratic i
 W. Then one sparse factorisation of H = Q + AᵀWA = LLᵀ gives a Gaussian for x at any θ, and with it
 the marginal density of θ. Both methods are as good as that Gaussian.
 
-There are four rooms, and each imports only from those before it:
+Each room imports only from those before it, and the last two not from each other:
 
 ``structure``
     Reads a PyMC model into x, η and θ, and hands on NumPy functions. Start at ``parts.py``.
-``approximation``
-    Finds the Gaussian, the marginal of θ, its modes and its shape. Start at ``marginal.py``.
+``latent``
+    The latents at one θ: the Gaussian, the marginal, and exact moves. Start at ``marginal.py``.
+``hyper``
+    Across θ: the marginal's modes, and its integral. Start at ``search.py``.
 ``mcmc``
     The exact chain, which moves θ and z, where x = μ + L⁻ᵀz. Start at ``chain.py``.
 ``fit``
-    Integrates over θ, draws from the Gaussians, and estimates its own error. Start at ``run.py``.
+    Draws from the Gaussians, checks the draws, and estimates its own error. Start at ``run.py``.
 
-``progress`` holds what the two methods' progress bars share.
+The two methods share a ``plan``, with every choice that depends on size, its ``sharing`` of the
+cores, the ``traces`` that hold the draws, and the columns of a ``progress`` bar.
 """

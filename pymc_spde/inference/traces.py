@@ -12,8 +12,8 @@ from pytensor.graph import Variable
 
 from pymc_spde._compat import lowered
 from pymc_spde._graph_types import Tensor, Value
-from pymc_spde._runtime.crew import shared_array
 from pymc_spde._runtime.memory import require_memory
+from pymc_spde._runtime.workers import shared_array
 from pymc_spde._types import FitResult
 from pymc_spde.distributions.node_axes import node_axes, with_mesh
 from pymc_spde.inference.structure.missing import imputations

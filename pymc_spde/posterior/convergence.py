@@ -19,6 +19,8 @@ _ENTRIES_PER_VARIABLE = 32
 _MAX_PARETO_K, _MAX_BIAS = 0.7, 0.35
 # Weights with a heavy tail can hide some of the error, and then less is allowed.
 _HARMLESS_BIAS = 0.2
+# A 95% interval may hold from 93 to 97% of the posterior.
+_MAX_INTERVAL_ERROR = 0.02
 # Less than this barely reaches the end of a 95% interval.
 _MAX_OTHER_MODES = 0.02
 # Proposals have heavier tails than the posterior, so a few may fail where it has no mass.
@@ -32,7 +34,7 @@ def convergence_findings(idata: FitResult, model: pm.Model) -> Iterator[Finding 
     """Yield findings, and lines that say what was measured."""
     yield from _failures(idata)
     if idata.posterior.attrs.get("inference_method") == "laplace":
-        yield from _laplace(idata.posterior.attrs)
+        yield from _approximation(idata.posterior.attrs)
         return
     yield from _divergences(idata)
     yield from _mixing(idata.posterior, model)
@@ -53,20 +55,44 @@ def _failures(idata: FitResult) -> Iterator[Finding]:
         yield Finding("rounding", "the fit", True, problem, remedy)
 
 
-def _laplace(attrs: dict[str, Any]) -> Iterator[Finding | str]:
-    k, bias = float(attrs.get("pareto_k", np.nan)), float(attrs.get("laplace_bias", np.nan))
-    latent = float(attrs.get("latent_bias", 0.0))
-    yield f"Approximation: Pareto k {k:.2f}, bias {bias:.2f}, bias of the latents {latent:.2f}."
+def _approximation(attrs: dict[str, Any]) -> Iterator[Finding | str]:
+    """Judge what ``fit`` says of itself. NaN was not checked, and draws saved earlier lack some."""
+    names = "pareto_k", "laplace_bias", "latent_bias", "interval_error"
+    k, bias, latent, width = (float(attrs.get(name, np.nan)) for name in names)
+    method = attrs.get("approximation", "none")
+    name = "The normal approximation" + ("" if method == "none" else f", by {method},")
+    yield (
+        f"Approximation: {attrs.get('approximation', 'normal')}. Pareto k {k:.2f}, bias {bias:.2f}, "
+        f"bias of the latents {latent:.2f}, error of the intervals {width:.3f}."
+    )
     # In saved draws without a `latent_bias`, the other bias leaves out the weights' noise.
     if_heavy = _HARMLESS_BIAS if "latent_bias" in attrs else -np.inf
-    limit = _MAX_BIAS if k <= _MAX_PARETO_K else if_heavy
-    if not (bias <= limit and latent <= _MAX_BIAS):
+    limit = if_heavy if k > _MAX_PARETO_K else _MAX_BIAS
+    means = [("the hyperparameters", bias, limit), ("the latents", latent, _MAX_BIAS)]
+    if faults := [f"{whose} are off by about {n:.2f}" for whose, n, most in means if n > most]:
         problem = (
-            f"The Laplace approximation is poor: Pareto k is {k:.2f} (limit {_MAX_PARETO_K}), the "
-            f"hyperparameters are off by about {bias:.2f} posterior standard deviations, and the "
-            f"latents by {latent:.2f} (limit {_MAX_BIAS})."
+            f"{name} is poor: {' and '.join(faults)} posterior standard deviations (limit "
+            f"{_MAX_BIAS}, or {_HARMLESS_BIAS} if Pareto k is over {_MAX_PARETO_K})."
         )
         yield Finding("convergence", "the fit", True, problem, "Use spde.sample, which is exact.")
+    if not attrs.get("sites_settled", 1):
+        problem = (
+            "Expectation propagation did not settle, so Laplace's method took its place. That can "
+            "underestimate a sigma where each observation says little."
+        )
+        yield Finding("fallback", "the fit", True, problem, "Compare with spde.sample.")
+    if attrs.get("evaluations") == 0 and any(key.startswith("mode_") for key in attrs):
+        problem = (
+            "With budget=0 the hyperparameters are taken to be normal around their mode, and that "
+            "is not checked: their intervals may be too narrow, or off to one side."
+        )
+        yield Finding("budget", "the fit", True, problem, "Leave budget out for what you report.")
+    elif width > _MAX_INTERVAL_ERROR:
+        problem = (
+            f"The budget ended at {attrs['evaluations']} values of the hyperparameters, before the "
+            f"answer was accurate: a 95% interval's share of the posterior may be off by {width:.1%}."
+        )
+        yield Finding("budget", "the fit", True, problem, "Raise budget, or use spde.sample.")
     if (share := float(attrs.get("other_modes", 0.0))) > _MAX_OTHER_MODES:
         problem = (
             f"The posterior has more than one mode, and {share:.0%} of it lies away from the "

@@ -1,6 +1,8 @@
 """The approximate fit. ``run`` takes each part of a model through these steps.
 
-1. ``hyper.search`` finds the modes of θ, and ``importance`` integrates around them.
-2. ``errors`` compares the approximation with the model's own log-density.
+1. ``hyper`` finds the modes of θ, and integrates around them.
+2. ``misfit`` tells whether the latents need exact moves, and ``errors`` how far the means are off.
 3. ``draws`` resamples θ, and draws the latents at each value.
+
+``attributes`` reports on it all.
 """

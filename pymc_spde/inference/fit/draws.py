@@ -1,78 +1,144 @@
-"""Draw θ from the explored values, and the latents from the Gaussian at each."""
+"""Draw θ from its weighted values, and the latents at each.
 
+A factorisation for each draw would be dear. So a draw of the latents comes from the Gaussian at the
+nearest θ that was evaluated, its *neighbour*, and is shifted as the mean moves between the two. The
+model's own log-density then judges it. Where the Gaussian will not do, each draw gets its own
+factorisation after all, and exact moves.
+"""
+
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from pymc_spde.inference.hyper.exploration import Exploration
+from pymc_spde.inference.fit.misfit import Misfit
+from pymc_spde.inference.hyper.integral import Integral
+from pymc_spde.inference.hyper.weights import quantiles
 from pymc_spde.inference.latent.laplace import skew_shift
-from pymc_spde.inference.structure.parts import Position
+from pymc_spde.inference.latent.marginal import Estimate, Marginal
+from pymc_spde.inference.latent.state import State
 from pymc_spde.linalg import NotPositiveDefiniteError
 
-# Draws are made this many values at a time, to bound the temporaries.
-_CHUNK = 2**24
-# The values of θ share so many, since the noise of each one's few averages out.
-_SKEW_PROBES = 256
+# A batch has at most so many draws, which bounds its temporaries and keeps the cores busy.
+_BATCH = 128
+# A chain first makes the moves of so many draws, to forget the Gaussian.
+_BURN_IN = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """The draws that share a host, and so one factor. ``picks`` are their explored values."""
+    """Draws that share a neighbour.
 
-    host: int
+    Attributes
+    ----------
+    rows
+        Their places among all the draws.
+    slopes
+        How the latents' mean moves with each value of θ there.
+    fallback
+        The estimate whose Gaussian serves if rounding spoils the neighbour's.
+    """
+
     rows: np.ndarray
-    picks: np.ndarray
+    thetas: np.ndarray
+    neighbour: Estimate
+    slopes: np.ndarray
+    fallback: Estimate
+    misfit: Misfit
     rng: np.random.Generator
 
 
-def batches(found: Exploration, count: int, rng: np.random.Generator) -> list[Batch]:
-    """Resample θ systematically. Rows are shuffled, so that any run of them is a fair sample."""
-    thetas, root = found.thetas, found.search.modes[0].root
-    longest = root[:, np.linalg.norm(root, axis=0).argsort()[-1:]].sum(axis=1)
-    order = np.lexsort([thetas @ longest, found.owners])
-    marks = (np.arange(count) + rng.random()) / count
-    picks = rng.permutation(order[np.searchsorted(np.cumsum(found.weights[order])[:-1], marks)])
-    hosts, sizes = np.unique(found.hosts[picks], return_counts=True)
+def batches(
+    found: Integral, misfit: Misfit, count: int, rng: np.random.Generator
+) -> Iterator[Batch]:
+    """Draw θ, and sort the draws by their neighbours. Any run of rows is a fair sample."""
+    thetas, top, estimates = (
+        _hyperparameters(found, count, rng),
+        found.search.modes[0],
+        found.estimates,
+    )
+    known = top.standardised(np.array([estimate.theta for estimate in estimates]))
+    nearest = _neighbours(top.standardised(thetas), known)
+    places, sizes = np.unique(nearest, return_counts=True)
+    fallback = max(estimates, key=lambda estimate: estimate.value)
     # With the small batches last, the cores end together.
-    hosts = hosts[np.argsort(-sizes, kind="stable")]
-    shares = (np.flatnonzero(found.hosts[picks] == host) for host in hosts)
-    return [
-        Batch(host, rows, picks[rows], own)
-        for host, rows, own in zip(hosts, shares, rng.spawn(len(hosts)), strict=True)
-    ]
+    for place in places[np.argsort(-sizes, kind="stable")]:
+        rows, slopes = np.flatnonzero(nearest == place), _slopes(estimates, known, place)
+        for part in np.array_split(rows, -(-len(rows) // _BATCH)):
+            given = estimates[place], top.whitener.T @ slopes, fallback, misfit, rng.spawn(1)[0]
+            yield Batch(part, thetas[part], *given)
 
 
-def draw(found: Exploration, batch: Batch) -> Iterator[tuple[int, Position]]:
-    """Yield each row with its θ and x."""
-    marginal, estimate, rng = found.search.marginal, found.estimates[batch.host], batch.rng
-    conditional, mean = marginal.at(estimate.theta), estimate.expansion.x
-    owner = found.owners[batch.picks[0]]
-    try:
-        gaussian = conditional.spread_around(estimate.expansion)
-    except NotPositiveDefiniteError:  # the sites' last step, never factorised, met rounding
-        gaussian = found.search.gaussian(marginal.at(found.search.modes[owner].theta))
-    marginal.factorisations += conditional.factorisations
-    probes = int(np.clip(_SKEW_PROBES * found.weights[found.hosts == batch.host].sum(), 4, 64))
-    mean = mean + skew_shift(marginal.expanded, conditional, gaussian, mean, rng, probes)
-    own, slopes = found.owners == owner, found.search.modes[owner].warm_start.latent_slopes
-    thetas = _blurred(found.thetas[batch.picks], found.thetas[own], found.weights[own], rng)
-    for chunk in np.array_split(np.arange(len(thetas)), -(-len(thetas) * len(mean) // _CHUNK)):
-        x = gaussian.color(rng.standard_normal((len(mean), len(chunk))).T)
-        x += mean
-        x += (thetas[chunk] - estimate.theta) @ slopes
-        yield from zip(batch.rows[chunk], zip(thetas[chunk], x, strict=True), strict=True)
+def _hyperparameters(found: Integral, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Resample θ, then move each value to the quantile of its rank.
 
-
-def _blurred(
-    picked: np.ndarray, thetas: np.ndarray, weights: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Move picked values to fill the gaps between values, keeping the mean and covariance.
-
-    This is the kernel of Liu and West (2001).
+    That parts the repeated draws, and leaves the intervals' ends next to no sampling error.
     """
-    weights = weights / weights.sum()
-    centre, share = weights @ thetas, min(0.5, 6 * np.sum(weights**2))
-    spread = np.linalg.qr((thetas - centre) * np.sqrt(weights)[:, None], mode="r")
-    jitter = np.sqrt(share) * rng.standard_normal((len(picked), len(spread))) @ spread
-    return centre + np.sqrt(1 - share) * (picked - centre) + jitter
+    marks = (np.arange(count) + rng.random()) / count
+    picks = rng.permutation(np.searchsorted(np.cumsum(found.weights)[:-1], marks))
+    ranks = found.thetas[picks].argsort(axis=0, kind="stable").argsort(axis=0)
+    return quantiles(found.thetas, found.weights, (ranks + rng.random(ranks.shape)) / count)
+
+
+def _neighbours(points: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Give each point a known one nearby, such that those are as spread out as the points.
+
+    The very nearest tends to lie further in, which would make the latents' tails too light.
+    """
+    centre = points.mean(axis=0)
+    for stretch in np.arange(1.0, 1.55, 0.1):
+        nearest = cdist(stretch * (points - centre), known - centre).argmin(axis=1)
+        if np.sum((known[nearest] - centre) ** 2) >= 0.97 * np.sum((points - centre) ** 2):
+            break
+    return nearest
+
+
+def _slopes(estimates: list[Estimate], known: np.ndarray, place: int) -> np.ndarray:
+    """Fit a plane through one estimate's mean, and those around it. The nearest count most."""
+    steps = known - known[place]
+    squares = np.sum(steps**2, axis=1)
+    near = np.argsort(squares)[: 4 * known.shape[1] + 1]
+    trust = 1 / (0.25 + squares[near])
+    changes = [estimates[i].expansion.x - estimates[place].expansion.x for i in near]
+    return np.linalg.pinv(steps[near] * trust[:, None], rtol=1e-3) * trust @ np.array(changes)
+
+
+def draw(marginal: Marginal, batch: Batch) -> tuple[np.ndarray, bool]:
+    """Return a row of latents for each θ, and whether they come from exact moves."""
+    neighbour, misfit, rng = batch.neighbour, batch.misfit, batch.rng
+    conditional, expansion = marginal.at(neighbour.theta), neighbour.expansion
+    try:
+        gaussian = conditional.spread_around(expansion)
+    except NotPositiveDefiniteError:  # the sites' last step, never factorised, met rounding
+        other = marginal.at(batch.fallback.theta).spread_around(batch.fallback.expansion)
+        gaussian = other.centred(expansion.x)
+    # The noise of each batch's few probes averages out.
+    probes = max(4, len(batch.rows) // 4)
+    skew = skew_shift(marginal.expanded, conditional, gaussian, expansion.x, rng, probes)
+    gaussian = gaussian.centred(expansion.x + skew)
+    if not misfit.is_harmful:
+        z = rng.standard_normal((len(skew), len(batch.rows))).T
+        x, floor = gaussian.color(z) + gaussian.mean, neighbour.value - misfit.shortfall
+        pairs = zip(x, z, strict=True) if floor > -np.inf else ()
+        if all(conditional.logp(row) - gaussian.logp(own) > floor for row, own in pairs):
+            return x + (batch.thetas - neighbour.theta) @ batch.slopes, False
+    return np.array(list(_moved(marginal, batch, State.drawn(conditional, gaussian, rng)))), True
+
+
+def _moved(marginal: Marginal, batch: Batch, state: State) -> Iterator[np.ndarray]:
+    """Carry z from each θ to the next, and move it there by the model's own log-density."""
+    move, thinning, rng = batch.misfit.move(), batch.misfit.thinning, batch.rng
+    for _ in range(_BURN_IN * thinning):
+        state = move(state, rng)[0]
+    for theta in batch.thetas:
+        if len(theta):
+            conditional = marginal.at(theta)
+            with contextlib.suppress(NotPositiveDefiniteError):
+                state = State.near(
+                    conditional, conditional.gaussian(batch.neighbour.expansion), state.z
+                )
+        for _ in range(thinning):
+            state = move(state, rng)[0]
+        yield state.x

@@ -6,25 +6,27 @@ covariance, is how far the hyperparameters are off. The chain also shows how far
 Where the difference of slopes is small but clear, it is added to the marginal.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
-from pymc_spde.inference.hyper.climb import TOLERANCE, with_gradient
+from pymc_spde.inference.fit.misfit import Misfit, measure_misfit
+from pymc_spde.inference.hyper.integral import Integral
 from pymc_spde.inference.hyper.search import Search
+from pymc_spde.inference.latent.conditional import Expansion
 from pymc_spde.inference.latent.laplace import skew_shift
+from pymc_spde.inference.latent.marginal import Each, Marginal
 from pymc_spde.inference.latent.state import LatentMove, State
 from pymc_spde.linalg import NotPositiveDefiniteError
 
-# A few draws clear most models. Otherwise the chain goes on in rounds, until the error is known to
-# be small, or large, or to within a standard error of _PRECISE.
-_BURN_IN, _FEW, _ROUND, _MAX_ROUNDS = 8, 12, 240, 12
+# A few draws clear most models. Otherwise the chain goes on in these rounds, until the error is
+# known to be small, or large, or to within a standard error of _PRECISE.
+_BURN_IN, _FEW, _ROUNDS = 8, 12, (48, 96, *[192] * 14)
 # In standard deviations: harmless, harmful, and fine enough to tell those apart.
 _SMALL, _LARGE, _PRECISE = 0.12, 0.5, 0.04
 # One slope can mend an error up to this size. A larger one is left as it is, and gets a warning.
 _MENDABLE = 0.35
-# The rounds cost no more than this in all, counted in values of x and η.
-_AFFORDABLE = 2e7
 # The step in θ, in standard deviations. Both ends share z, so it can be short.
 _STEP = 0.02
 
@@ -38,98 +40,113 @@ class Errors:
 
     hyperparameters: float
     latents: float
+    misfit: Misfit
     slope: np.ndarray | None = None
 
 
-def estimate_errors(search: Search, rng: np.random.Generator) -> Errors:
-    """Compare the approximation with exact draws of the latents, at the heaviest mode."""
+def estimate_errors(
+    search: Search, rng: np.random.Generator, each: Each, checks_hyperparameters: bool
+) -> Errors:
+    """Compare the approximation with the model, at the heaviest mode."""
     try:
-        return _Comparison(search, rng).errors()
+        return _Comparison(search, rng, each).errors(checks_hyperparameters)
     except NotPositiveDefiniteError:
-        return Errors(np.inf, np.inf)
+        return Errors(np.inf, np.inf, Misfit())
+
+
+def with_slope(found: Integral, slope: np.ndarray | None) -> Integral:
+    """Reweight the values around the heaviest mode, for a slope that the log marginal lacked."""
+    if slope is None:
+        return found
+    # The slope was measured at the mode, so it is not carried far.
+    white = np.clip(found.search.modes[0].standardised(found.thetas), -3, 3)
+    gains = white @ slope * (found.search.nearest(found.thetas) == 0)
+    gains -= special.logsumexp(gains, b=special.softmax(found.log_weights))
+    return replace(found, log_weights=found.log_weights + gains)
+
+
+def _weights(marginal: Marginal, theta: np.ndarray, start: Expansion, z: np.ndarray) -> list[float]:
+    conditional = marginal.at(theta)
+    gaussian = conditional.gaussian(start)
+    return [State.at(conditional, gaussian, row).weight for row in z]
 
 
 class _Comparison:
-    def __init__(self, search: Search, rng: np.random.Generator) -> None:
-        self._search, self._mode, self._rng, self._move = search, search.modes[0], rng, LatentMove()
-        mode, marginal = self._mode, search.marginal
-        self._sds = np.linalg.norm(mode.root, axis=1)
-        start = mode.warm_start(mode.theta)
-        self._found = with_gradient(marginal, mode.theta, start, TOLERANCE, self._sds)
-        self._state = self._start(mode.theta)
-
-    def _start(self, theta: np.ndarray) -> State:
-        marginal = self._search.marginal
-        conditional = marginal.at(theta)
-        gaussian = self._search.gaussian(conditional)
-        marginal.factorisations += conditional.factorisations
-        return State.at(conditional, gaussian, np.zeros(marginal.model.x.size))
+    def __init__(self, search: Search, rng: np.random.Generator, each: Each) -> None:
+        self._marginal, self._mode, self._rng, self._each = (
+            search.marginal,
+            search.modes[0],
+            rng,
+            each,
+        )
+        marginal, mode = search.marginal, search.modes[0]
+        self._found = found = mode.probes[0]
+        start, conditional = mode.warm_start(found.theta), marginal.at(found.theta)
+        gaussian, x = conditional.gaussian(start), found.expansion.x
+        # Where ``draws`` centres the latents.
+        self._mean = x + skew_shift(marginal.expanded, conditional, gaussian, x, rng, 64)
+        self._misfit = measure_misfit(conditional, gaussian.centred(self._mean), found.value, rng)
+        self._move = self._misfit.move() if self._misfit.is_harmful else LatentMove()
+        self._state = State.drawn(conditional, gaussian, rng)
 
     def _chain(self, burn_in: int, count: int) -> list[State]:
         states = []
         for iteration in range(burn_in + count):
             self._state, probability = self._move(self._state, self._rng)
-            if iteration < burn_in:
-                self._move.learn(probability)
-            else:
+            if iteration >= burn_in:
                 states.append(self._state)
+            elif not self._misfit.is_harmful:
+                self._move.learn(probability)
         return states
 
-    def errors(self) -> Errors:
+    def errors(self, checks_hyperparameters: bool) -> Errors:
         """Run the chain for as long as the answer is in doubt."""
-        if self._found.gradient is None:
-            raise NotPositiveDefiniteError("The mode has no approximation.")
-        model = self._search.marginal.model
-        self._state = State.drawn(self._state.conditional, self._state.gaussian, self._rng)
-        states = self._chain(*((0, 3) if model.is_gaussian else (_BURN_IN, _FEW)))
-        slopes, to_shifts = self._missed_slopes(states), self._mode.root.T / self._sds
-        affordable = _AFFORDABLE / (model.x.size + model.design.pattern.shape[0])
-        length, rounds = int(np.clip(affordable, 2 * _FEW, _ROUND)), list[np.ndarray]()
-        for _ in range(int(np.clip(affordable / length, 1, _MAX_ROUNDS))):
+        states = self._chain(*((0, 3) if self._marginal.model.is_gaussian else (_BURN_IN, _FEW)))
+        hyper, slope = np.nan, None
+        if checks_hyperparameters and len(self._mode.theta):
+            slopes, rounds = self._missed_slopes(states), list[np.ndarray]()
+            to_shifts = self._mode.root.T / self._mode.sds
+            for length in _ROUNDS:
+                mean, error = _mean_and_error(slopes @ to_shifts)
+                is_open = (np.abs(mean) + 2 * error > _SMALL) & (error > _PRECISE * bool(rounds))
+                if not is_open.any() or (rounds and np.any(np.abs(mean) - 2 * error > _LARGE)):
+                    break
+                states = self._chain(0 if rounds else 4 * _BURN_IN, length)
+                rounds.append(self._missed_slopes(states))
+                slopes = np.concatenate(rounds)
             mean, error = _mean_and_error(slopes @ to_shifts)
-            is_open = (np.abs(mean) + 2 * error > _SMALL) & (error > _PRECISE * bool(rounds))
-            if not is_open.any() or (rounds and np.any(np.abs(mean) - 2 * error > _LARGE)):
-                break
-            states = self._chain(0 if rounds else 4 * _BURN_IN, length)
-            rounds.append(self._missed_slopes(states))
-            slopes = np.concatenate(rounds)
-        mean, error = _mean_and_error(slopes @ to_shifts)
-        largest = np.sqrt(np.max(mean**2 - error**2, initial=0.0))
-        found = [largest, self._latent_error(states[-8 * _FEW :])]
-        hyper, latent = np.nan_to_num(found, nan=np.inf, posinf=np.inf).tolist()
-        return Errors(hyper, latent, _shrunk(slopes) if rounds and hyper <= _MENDABLE else None)
+            hyper = _or_infinity(np.sqrt(np.max(mean**2 - error**2, initial=0.0)))
+            slope = _shrunk(slopes) if rounds and hyper <= _MENDABLE else None
+        # Moved draws keep of the Gaussian's error what they remember, and it may be a whole sd.
+        latents = self._misfit.memory**2 if self._misfit.is_harmful else self._latent_error(states)
+        return Errors(hyper, _or_infinity(latents), self._misfit, slope)
 
     def _missed_slopes(self, states: list[State]) -> np.ndarray:
         """For each draw, estimate the exact slope less the approximate, along the mode's axes."""
         mode, weights = self._mode, np.array([state.weight for state in states])
-
-        def along(axis: np.ndarray) -> list[float]:
-            moved = self._start(mode.theta + _STEP * axis)
-            return [State.at(moved.conditional, moved.gaussian, s.z).weight for s in states]
-
-        ends = self._search.marginal.each(along, list(mode.root.T))
-        slopes = (np.reshape(ends, (-1, len(states))) - weights).T / _STEP
+        z, thetas = np.array([state.z for state in states]), self._found.theta + _STEP * mode.root.T
+        ends = self._each(_weights, self._marginal, [(t, mode.warm_start(t), z) for t in thetas])
+        slopes = (np.array(ends) - weights).T / _STEP
         # A draw at the very edge of the likelihood's support may fall off it.
         slopes = slopes[np.isfinite(slopes).all(axis=1)] + _STEP / 2
         return slopes - self._found.gradient @ mode.root
 
     def _latent_error(self, states: list[State]) -> float:
         """Average the remainder, which gives z's mean, as the whole force averages to zero."""
-        conditional, gaussian = self._state.conditional, self._state.gaussian
+        gaussian, pattern = self._state.gaussian, self._marginal.hessian.pattern
         remainders = np.array([state.remainder(state.z) for state in states])
-        mean = self._found.expansion.x
-        mean = mean + skew_shift(
-            self._search.marginal.expanded, conditional, gaussian, mean, self._rng, 64
-        )
-        gap, error = _mean_and_error(gaussian.color(remainders) + (gaussian.mean - mean))
+        gap, error = _mean_and_error(gaussian.color(remainders) + (gaussian.mean - self._mean))
         # Among thousands of latents, some stray by several standard errors.
         excess = np.abs(gap) - np.sqrt(2 * np.log(len(gap) + 1)) * error
         noise = gaussian.color(self._rng.standard_normal((4, len(gap))))
         if np.all(excess < 0.01 * np.abs(noise).max(axis=0)):
             return 0.0
-        pattern = conditional.hessian.pattern
-        variances = gaussian.covariance(conditional.threads)[pattern.rows == pattern.indices]
+        variances = gaussian.covariance()[pattern.rows == pattern.indices]
         return float(np.max(excess[variances > 0] / np.sqrt(variances[variances > 0]), initial=0.0))
+
+
+def _or_infinity(error: float) -> float:
+    return np.inf if np.isnan(error) else float(error)
 
 
 def _shrunk(draws: np.ndarray) -> np.ndarray:

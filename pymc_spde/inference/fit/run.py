@@ -1,12 +1,9 @@
 """Fit each independent part of a model, and join their draws into one result."""
 
-import itertools
-import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -14,37 +11,26 @@ from pymc.backends.base import MultiTrace
 from rich.progress import Progress, TextColumn
 
 from pymc_spde._runtime.cores import usable_cores
-from pymc_spde._runtime.crew import Crew
-from pymc_spde._runtime.memory import available_memory
+from pymc_spde._runtime.workers import shared_array
 from pymc_spde._types import FitResult, Initvals
 from pymc_spde._warnings import warn
+from pymc_spde.inference.fit.attributes import Fitted, diagnostics, mode_values
 from pymc_spde.inference.fit.draws import Batch, batches, draw
-from pymc_spde.inference.fit.errors import Errors, estimate_errors
-from pymc_spde.inference.fit.importance import Integration, budget, integrate_marginal, with_slope
-from pymc_spde.inference.hyper.exploration import Exploration
-from pymc_spde.inference.hyper.search import Search, find_modes
+from pymc_spde.inference.fit.errors import estimate_errors, with_slope
+from pymc_spde.inference.hyper.integration import MAX_VALUES, integrate
+from pymc_spde.inference.hyper.search import find_modes
 from pymc_spde.inference.latent.hessian import Hessian
-from pymc_spde.inference.latent.marginal import Marginal
+from pymc_spde.inference.latent.marginal import Marginal, Result
+from pymc_spde.inference.plan import Plan, described, log, process_bytes
 from pymc_spde.inference.progress import counting_columns
-from pymc_spde.inference.structure.parts import Parts, Position
+from pymc_spde.inference.sharing import Pool
+from pymc_spde.inference.structure.parts import Parts
 from pymc_spde.inference.structure.roles import assign_roles
 from pymc_spde.inference.structure.starts import starting_point
 from pymc_spde.inference.traces import Trace, label_fields
-from pymc_spde.interpreter import numpy_function
-from pymc_spde.linalg import analyse
 
-# The share of the free memory that the processes' factors may take.
-_WORKERS_SHARE = 0.5
-
-
-@dataclass(frozen=True, eq=False)
-class _Fitted:
-    integration: Integration
-    errors: Errors
-
-    @property
-    def search(self) -> Search:
-        return self.integration.exploration.search
+# Room is asked for the sites at so many values of θ, which is what a long tail takes.
+_EXPECTED_VALUES = 128
 
 
 def run_fit(
@@ -54,32 +40,38 @@ def run_fit(
     var_names: Sequence[str] | None,
     initvals: Initvals | None,
     progressbar: bool,
-    cores: int | None = None,
+    cores: int | None,
+    budget: int | None,
 ) -> FitResult:
     """Fit the model, and return its draws as ``pm.sample`` would."""
     started = time.perf_counter()
     parts = _structure(model, initvals)
-    hessians, trace = [Hessian(part) for part in parts.models], Trace.of_parts(parts, var_names)
-    trace.require_room(draws, besides=_working_bytes(hessians, draws))
-    trace.setup_shared(draws)
+    marginals, trace = (
+        [Marginal(Hessian(m)) for m in parts.models],
+        Trace.of_parts(parts, var_names),
+    )
+    trace.require_room(draws, besides=_working_bytes([m.hessian for m in marginals], draws))
+    plans = [Plan.of(m.hessian, usable_cores(cores), has_chains=False) for m in marginals]
+    log.debug(f"Plan: {described(plans)}")
+    recorder = _Recorder.of(parts, marginals, trace, draws)
+    pool = Pool(marginals, plans, [recorder])
 
     bar = Progress(TextColumn("{task.description}"), *counting_columns())
     # Never started, a bar stays silent. Disabled, older versions of Rich print an empty line.
-    shown = bar if progressbar else nullcontext()
-    with Crew() as crew:
-        with shown, np.errstate(all="ignore"):
-            crew.hold(parts, trace, bar)
-            fitted = [_fit_part(hessian, draws, cores, crew, bar, rng) for hessian in hessians]
-            _record(parts, [part.integration.exploration for part in fitted], trace, bar, rng)
-        crew.stop()
-        trace.finish(0, draws)
-        result = pm.to_inference_data(MultiTrace([trace]), model=model)
-        label_fields(result, model)
+    with bar if progressbar else nullcontext(), pool.working():
+        pairs = zip(marginals, plans, strict=True)
+        fitted = [_fit_part(*pair, budget, pool, bar, rng) for pair in pairs]
+        moved = _record(recorder, fitted, pool, bar, rng)
+    trace.finish(0, draws)
+    result = pm.to_inference_data(MultiTrace([trace]), model=model)
+    label_fields(result, model)
     result.posterior.attrs.update(
         inference_method="laplace",
         sampling_time=time.perf_counter() - started,
-        **_diagnostics(fitted),
-        **_mode(parts, fitted),
+        plan=described(plans),
+        exact_moves=moved,
+        **diagnostics(fitted),
+        **mode_values(parts, fitted),
     )
     return result
 
@@ -100,94 +92,95 @@ def _structure(model: pm.Model, initvals: Initvals | None) -> Parts:
     return parts
 
 
-def _worker_bytes(hessian: Hessian) -> float:
-    """Count CHOLMOD's workspace, two factors and a selected inverse."""
-    return 4 * 8.0 * analyse(hessian.pattern).layout.size
-
-
 def _working_bytes(hessians: list[Hessian], draws: int) -> float:
     """Count the factors, the sites at each value of θ, and the draws of all parts but one."""
     sizes = sorted(hessian.model.x.size for hessian in hessians)
     sites = [h.model.x.size + 4 * h.weights.shape[0] * (not h.model.is_gaussian) for h in hessians]
-    explored = sum(budget(hessian) * size for hessian, size in zip(hessians, sites, strict=True))
-    return 8.0 * (draws * sum(sizes[:-1]) + explored) + max(map(_worker_bytes, hessians))
+    values = draws * sum(sizes[:-1]) + _EXPECTED_VALUES * sum(sites)
+    return 8.0 * values + max(map(process_bytes, hessians))
 
 
 def _fit_part(
-    hessian: Hessian,
-    draws: int,
-    cores: int | None,
-    crew: Crew,
+    marginal: Marginal,
+    plan: Plan,
+    budget: int | None,
+    pool: Pool,
     bar: Progress,
     rng: np.random.Generator,
-) -> _Fitted:
-    room = int(_WORKERS_SHARE * available_memory() / _worker_bytes(hessian))
-    task, model = bar.add_task("Finding the mode", total=None), hessian.model
-    cores = max(1, min(usable_cores(cores), room))
-    marginal = Marginal(hessian, tick=partial(bar.advance, task), cores=cores, crew=crew)
-    search = find_modes(marginal, model.start, model.start_x, rng)
-    bar.reset(task, description="Integrating", total=budget(hessian))
-    integration = integrate_marginal(search, draws, rng)
-    bar.reset(task, description="Checking", total=None)
-    errors = estimate_errors(integration.exploration.search, rng)
+) -> Fitted:
+    task, model = bar.add_task("Finding the mode", total=None), marginal.model
+
+    def each(
+        function: Callable[..., Result], marginal: Marginal, items: Sequence[tuple]
+    ) -> list[Result]:
+        results = []
+        for result in pool.map(function, marginal, items):
+            results.append(result)
+            bar.advance(task)
+        return results
+
+    search = find_modes(
+        marginal, model.start, model.start_x, rng, plan.newton_steps, budget != 0, each
+    )
+    bar.reset(task, description="Integrating")
+    found = integrate(search, MAX_VALUES if budget is None else budget, rng, each)
+    bar.reset(task, description="Checking")
+    errors = estimate_errors(found.search, rng, each, checks_hyperparameters=budget != 0)
     bar.remove_task(task)
-    return _Fitted(with_slope(integration, errors.slope), errors)
+    return Fitted(with_slope(found, errors.slope), errors)
+
+
+@dataclass(frozen=True, eq=False)
+class _Recorder:
+    """Fills the trace, from any process. The largest part's latents are never held all at once.
+
+    ``stores`` has the other parts' draws of θ and x, which are made first.
+    """
+
+    parts: Parts
+    marginals: list[Marginal]
+    trace: Trace
+    stores: dict[int, tuple[np.ndarray, np.ndarray]]
+
+    @staticmethod
+    def of(parts: Parts, marginals: list[Marginal], trace: Trace, draws: int) -> "_Recorder":
+        trace.setup_shared(draws)
+        smaller = sorted(enumerate(parts.models), key=lambda pair: pair[1].x.size)[:-1]
+        stores = {
+            number: (
+                shared_array((draws, m.theta.size), float),
+                shared_array((draws, m.x.size), float),
+            )
+            for number, m in smaller
+        }
+        return _Recorder(parts, marginals, trace, stores)
+
+    def record(self, number: int, has_sites: bool, batch: Batch) -> tuple[int, bool]:
+        """Draw a batch of one part. Return its size, and whether it took exact moves."""
+        marginal = self.marginals[number]
+        latents, is_moved = draw(marginal if has_sites else marginal.without_sites, batch)
+        if number in self.stores:
+            thetas, x = self.stores[number]
+            thetas[batch.rows], x[batch.rows] = batch.thetas, latents
+            return len(latents), is_moved
+        for row, *own in zip(batch.rows, batch.thetas, latents, strict=True):
+            positions = [(thetas[row], x[row]) for _, (thetas, x) in sorted(self.stores.items())]
+            positions.insert(number, (own[0], own[1]))
+            self.trace.write(row, self.parts.trace_inputs(positions, batch.rng))
+        return len(latents), is_moved
 
 
 def _record(
-    parts: Parts, found: list[Exploration], trace: Trace, bar: Progress, rng: np.random.Generator
-) -> None:
-    """Fill the trace. The latents of the largest part are never held all at once."""
-    count, largest = trace.draws, int(np.argmax([part.x.size for part in parts.models]))
-    plans, held = [batches(part, count, rng) for part in found], list[dict[int, Position]]()
-    task, owner = bar.add_task("Drawing", total=count), os.getpid()
-    for number, (part, plan) in enumerate(zip(found, plans, strict=True)):
-        drawn = part.search.marginal.each(partial(_listed, part), plan * (number != largest))
-        held.append(dict(itertools.chain(*drawn)))
-
-    def record(batch: Batch) -> None:
-        for row, own in draw(found[largest], batch):
-            positions = [other.get(row, own) for other in held]
-            trace.write(row, parts.trace_inputs(positions, batch.rng))
-        if os.getpid() == owner:
-            bar.advance(task, len(batch.rows) * found[largest].search.marginal.at_work)
-
-    found[largest].search.marginal.each(record, plans[largest])
-    bar.update(task, completed=count)
-
-
-def _listed(found: Exploration, batch: Batch) -> list[tuple[int, Position]]:
-    return list(draw(found, batch))
-
-
-def _diagnostics(fitted: list[_Fitted]) -> dict[str, float]:
-    """Add up what adds, and of the rest give the worst part's."""
-    integrations = [part.integration for part in fitted]
-    return {
-        "log_marginal_likelihood": sum(found.exploration.log_evidence for found in integrations),
-        "pareto_k": max(found.pareto_k for found in integrations),
-        "laplace_bias": max(
-            float(np.hypot(p.errors.hyperparameters, p.integration.noise)) for p in fitted
-        ),
-        "latent_bias": max(part.errors.latents for part in fitted),
-        "other_modes": max(_minor_mass(found) for found in integrations),
-        "hyper_failures": max(found.failures for found in integrations),
-        "factorisations": sum(part.search.marginal.factorisations for part in fitted),
-    }
-
-
-def _minor_mass(integration: Integration) -> float:
-    found = integration.exploration
-    masses = np.bincount(found.owners, found.weights)
-    return float(masses.sum() - masses.max())
-
-
-def _mode(parts: Parts, fitted: list[_Fitted]) -> dict[str, np.ndarray | float]:
-    """Return the hyperparameters at the mode, on their own scales, as ``mode_<name>``."""
-    roles, modes = parts.roles, [part.search.modes[0] for part in fitted]
-    function = numpy_function(parts.stand_ins, roles.graph.expressed(roles.hyperparameters))
-    values = function(*parts.values([(p.theta, p.warm_start(p.theta).x) for p in modes]))
-    return {
-        f"mode_{rv.name}": value.ravel() if value.ndim else float(value)
-        for rv, value in zip(roles.hyperparameters, values, strict=True)
-    }
+    recorder: _Recorder, fitted: list[Fitted], pool: Pool, bar: Progress, rng: np.random.Generator
+) -> float:
+    """Fill the trace. Return the largest share of a part's draws that took exact moves."""
+    count, moved = recorder.trace.draws, np.zeros(len(fitted))
+    task = bar.add_task("Drawing", total=count * len(fitted))
+    for number in sorted(range(len(fitted)), key=lambda number: number not in recorder.stores):
+        found, misfit = fitted[number].integral, fitted[number].errors.misfit
+        has_sites = bool(found.search.marginal.sites)
+        items = [(number, has_sites, batch) for batch in batches(found, misfit, count, rng)]
+        for size, is_moved in pool.map(_Recorder.record, recorder, items):
+            moved[number] += size * is_moved
+            bar.advance(task, size)
+    return float(moved.max() / count)

@@ -7,18 +7,16 @@ Where sweeps are dear, the first steps are Newton's, with the curvature from ``i
 
 from __future__ import annotations
 
-import functools
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from pymc_spde.inference.hyper.information import information, is_affordable
-from pymc_spde.inference.hyper.mixture import Mixture
+from pymc_spde.inference.hyper.information import information
+from pymc_spde.inference.hyper.mode import Mode
 from pymc_spde.inference.hyper.warm_start import WarmStart
 from pymc_spde.inference.latent.conditional import Expansion
-from pymc_spde.inference.latent.marginal import Estimate, Marginal
+from pymc_spde.inference.latent.marginal import Each, Estimate, Marginal, in_turn
 
 # These only end a climb that is lost. An ordinary one takes a tenth of the steps, and one of each
 # of the others.
@@ -31,10 +29,6 @@ TOLERANCE, _TOLERATED_SHARE = 0.02, 0.5
 _PROBE_TOLERANCE = 0.3
 # Differences of the value, where there is no exact gradient, in standard deviations.
 _DIFFERENCE, _DIFFERENCE_TOLERANCE = 0.05, 1e-6
-# Above this cost the curvature is measured on one side: so much data leave little skew.
-_DEAR = 1e9
-# A climb that comes within so many standard deviations of a known mode's bulk would end there.
-_BASIN = 2.0
 # Newton's steps end when one gains less than this, as the curvature then stays as it is. They are
 # few in any case, since BFGS can mend a poor estimate.
 _NEAR_GAIN, _NEWTON_STEPS = 1.0, 10
@@ -42,62 +36,22 @@ _NEAR_GAIN, _NEWTON_STEPS = 1.0, 10
 _STEEP = 100.0
 
 
-@dataclass(frozen=True, eq=False)
-class Mode:
-    """A mode, the log marginal there, a root of θ's covariance, and the sites around it.
-
-    ``is_settled`` tells whether the sweeps reached their fixed point there, and ``is_round``
-    whether the marginal falls in every direction. ``tails`` cover any long tails that are known.
-    ``probes`` are the values by which the curvature was measured.
-    """
-
-    theta: np.ndarray
-    value: float
-    root: np.ndarray
-    warm_start: WarmStart
-    is_settled: bool
-    is_round: bool = True
-    tails: tuple[Mixture, ...] = ()
-    probes: tuple[Estimate, ...] = ()
-
-    @property
-    def log_mass(self) -> float:
-        """The logarithm of the marginal's integral around the mode, up to a constant."""
-        return self.value + np.linalg.slogdet(self.root)[1]
-
-    @property
-    def curvature(self) -> np.ndarray:
-        """The inverse of θ's covariance. The root is inverted first, which loses fewer digits."""
-        return self._whitener.T @ self._whitener
-
-    def is_near(self, theta: np.ndarray) -> bool:
-        """Tell whether θ is no further from the mode than a draw around it might be."""
-        return self.distance(theta) < _BASIN + len(theta) ** 0.5
-
-    def is_on_the_way(self, theta: np.ndarray, step: np.ndarray) -> bool:
-        """Tell whether a step from θ comes near the mode, where a line search would stop."""
-        start, along = self._whitener @ (theta - self.theta), self._whitener @ step
-        share = np.clip(-(start @ along) / (along @ along), 0, 1) if along.any() else 0.0
-        return self.is_near(theta + share * step)
-
-    def distance(self, theta: np.ndarray) -> float:
-        """Count the standard deviations from the mode."""
-        return math.hypot(*self._whitener.dot(theta - self.theta))
-
-    @functools.cached_property
-    def _whitener(self) -> np.ndarray:
-        return np.linalg.inv(self.root)
-
-
 def climb(
-    marginal: Marginal, theta: np.ndarray, start: Expansion, known: Sequence[Mode]
+    marginal: Marginal,
+    theta: np.ndarray,
+    start: Expansion,
+    known: Sequence[Mode],
+    takes_newton_steps: bool,
+    each: Each = in_turn,
 ) -> Mode | None:
     """Return the mode above θ, or None if θ has no approximation or leads to a known mode."""
+    if marginal.model.has_collinear_flats(theta, marginal.others):
+        return None
     if not len(theta):
         here, empty = marginal.with_skew(marginal(theta, start, TOLERANCE / 100)), np.empty((0, 0))
         warm_start = WarmStart(theta, empty, theta[None], [here.expansion])
         mode = Mode(theta, here.value, empty, warm_start, here.distance <= TOLERANCE)
-        return mode if here.value > -np.inf else None
+        return replace(mode, probes=(replace(here, approx=None),)) if here.value > -np.inf else None
     units = _units(marginal, theta, start.x)
     here = _evaluated(marginal, theta, start, 1 / TOLERANCE, units / 10)
     if here.gradient is None:
@@ -105,7 +59,7 @@ def climb(
     # The first step moves no value by more than its unit.
     slopes = np.abs(here.gradient) * units
     hessian = np.diag(np.maximum(slopes, 1.0) / units**2)
-    newton_steps = _NEWTON_STEPS * int(slopes.max() > _STEEP and is_affordable(marginal.hessian))
+    newton_steps = _NEWTON_STEPS * int(slopes.max() > _STEEP and takes_newton_steps)
     hessian = _informed(marginal, here, units, hessian) if newton_steps else hessian
     if known and known[0].is_round and not newton_steps:
         # Any curvature gives a step uphill, and a known mode's knows the ridges.
@@ -114,7 +68,7 @@ def climb(
     for _ in range(_MAX_RESTARTS):
         if (found := _ascend(marginal, here, hessian, units, known, newton_steps)) is None:
             return None
-        mode, here = _measured(marginal, *found)
+        mode, here = _measured(marginal, *found, each)
         if mode.distance(here.theta) < 0.5:
             break
         hessian, newton_steps = mode.curvature, 0
@@ -234,13 +188,9 @@ def _updated(hessian: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.nd
     return updated if is_sound else hessian
 
 
-def _probe(
-    marginal: Marginal, warm_start: WarmStart, sds: np.ndarray, theta: np.ndarray
-) -> Estimate:
-    return with_gradient(marginal, theta, warm_start(theta), _PROBE_TOLERANCE, sds)
-
-
-def _measured(marginal: Marginal, here: Estimate, hessian: np.ndarray) -> tuple[Mode, Estimate]:
+def _measured(
+    marginal: Marginal, here: Estimate, hessian: np.ndarray, each: Each
+) -> tuple[Mode, Estimate]:
     """Measure the curvature by the change of the gradient over about one standard deviation."""
     try:
         lower = np.linalg.cholesky(hessian)
@@ -248,7 +198,6 @@ def _measured(marginal: Marginal, here: Estimate, hessian: np.ndarray) -> tuple[
         hessian = np.diag(np.abs(np.diag(hessian)))
         lower = np.sqrt(hessian)
     root, theta = np.linalg.inv(lower).T, here.theta
-    signs = (1.0,) if marginal.hessian.cost > _DEAR else (1.0, -1.0)
     if here.distance > TOLERANCE:
         again = with_gradient(marginal, theta, here.expansion, TOLERANCE, np.diag(hessian) ** -0.5)
         here = here if again.gradient is None else again
@@ -257,12 +206,12 @@ def _measured(marginal: Marginal, here: Estimate, hessian: np.ndarray) -> tuple[
     found = [here]
     for _ in range(_MAX_MEASUREMENTS):
         sds = np.linalg.norm(root, axis=1)
-        moved = [theta + sign * axis for axis in root.T for sign in signs]
-        probes = marginal.each(functools.partial(_probe, marginal, warm_start, sds), moved)
-        changes = [here.gradient - (np.nan if p.gradient is None else p.gradient) for p in probes]
-        by_side = (
-            np.reshape(changes, (len(theta), len(signs), -1)) @ root * np.array(signs)[:, None]
+        moved = [theta + sign * axis for axis in root.T for sign in (1, -1)]
+        probes = each(
+            with_gradient, marginal, [(t, warm_start(t), _PROBE_TOLERANCE, sds) for t in moved]
         )
+        changes = [here.gradient - (np.nan if p.gradient is None else p.gradient) for p in probes]
+        by_side = np.reshape(changes, (len(theta), 2, -1)) @ root * [[1], [-1]]
         bends = np.ma.masked_invalid(by_side).mean(axis=1).filled(np.nan)
         if np.any(too_far := ~(np.diag(bends) < 9)):
             root = root / np.where(too_far, np.sqrt(np.fmin(np.diag(bends), 100.0)), 1.0)

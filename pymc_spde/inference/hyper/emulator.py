@@ -1,142 +1,132 @@
-"""Emulate the log marginal of a few hyperparameters, from a few of its values.
+"""Emulate the log marginal from a few of its values.
 
-It is smooth, so a Gaussian process follows its departure from a normal shape closely, and tells
-where it is still unsure (O'Hagan 1991). Thousands of values then cost next to nothing. Points are
-in standard deviations from the mode, and heights are relative to the mode's.
+Long tails mostly come from the prior, where the likelihood has gone flat. The prior is known, so
+only the likelihood is emulated: by the quadratic that fits at the mode, and a ``regression`` on what
+that leaves. Deep falls go by their logarithm, since it matters little how deep they are.
 """
 
-from __future__ import annotations
-
-import itertools
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 from scipy.spatial.distance import cdist
-from scipy.stats import qmc
 
-from pymc_spde.inference.hyper.mixture import Mixture
+from pymc_spde.inference.hyper.mode import Mode
+from pymc_spde.inference.hyper.prior_table import PriorTable
+from pymc_spde.inference.hyper.regression import Regression
+from pymc_spde.inference.hyper.search import Search
+from pymc_spde.inference.latent.marginal import Estimate
 
-# The kernel's length and amplitude are the likeliest of these, once a round has told them apart.
-_KERNELS = tuple(itertools.product((2.0, 3.0, 4.5, 6.5, 10.0), np.geomspace(0.3, 1000.0, 8)))
-_FIRST_KERNEL = (3.0, 3.0)
-# The sweeps leave about this error. It is taken to grow by a factor e with each fall of _FORGIVEN,
-# so that a steep wall far out does not bend the middle.
-_NOISE, _FORGIVEN = 0.01, 4.5
-# A ridge may hide where nothing is known. So a height is feared to be _FEARED standard errors above
-# its estimate, but no higher than a tail that falls by _LEAST_SLOPE for each standard deviation.
-_FEARED, _LEAST_SLOPE = 2.0, 0.8
-# The first round has two values for each term of a quadratic, and later ones so many for each axis.
-_PER_TERM, _PER_AXIS = 2, 4
-# With less doubt than this, means are within about 0.02 sd and sds within 2%, on dense grids.
-_SETTLED = 0.11
-# The points for the integral come from a t distribution that is wider than the marginal.
-_POINTS, _WIDENING, _FREEDOM = 1024, 1.3, 4.0
+# The kernel's length in standard deviations, and the fall from which the logarithm takes over. On a
+# dozen models' marginals, half or twice these did nearly as well.
+_LENGTH, _DEEP = 9.0, 15.0
+# Gradients are used while the regression has fewer rows than this, and takes milliseconds.
+MAX_ROWS = 700
 
 
-@dataclass(frozen=True, eq=False)
-class Emulator:
-    """A Gaussian process. ``root`` is the Cholesky factor of the known values' covariance."""
-
-    points: np.ndarray
-    length: float
-    amplitude: float
-    root: np.ndarray
-    whitened: np.ndarray
-
-    @staticmethod
-    def of(
-        points: np.ndarray, heights: np.ndarray, kernels: Sequence[tuple[float, float]] = _KERNELS
-    ) -> Emulator:
-        """Learn from finite heights, with the likeliest of the kernels."""
-        noise, departures = _noise(heights), heights + np.sum(points**2, axis=1) / 2
-
-        def with_kernel(length: float, amplitude: float) -> Emulator:
-            root = np.linalg.cholesky(_kernel(points, points, length, amplitude) + np.diag(noise))
-            return Emulator(points, length, amplitude, root, np.linalg.solve(root, departures))
-
-        return min(
-            itertools.starmap(with_kernel, kernels),
-            key=lambda fit: fit.whitened @ fit.whitened / 2 + np.log(np.diag(fit.root)).sum(),
-        )
-
-    def _explained(self, points: np.ndarray) -> np.ndarray:
-        cross = _kernel(self.points, points, self.length, self.amplitude)
-        return linalg.solve_triangular(self.root, cross, lower=True) if len(cross) else cross
-
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the heights, and the variances of their errors."""
-        explained = self._explained(points)
-        heights = self.whitened @ explained - np.sum(points**2, axis=1) / 2
-        return heights, np.maximum(self.amplitude**2 - np.sum(explained**2, axis=0), 0.0)
-
-    def most_telling(self, candidates: np.ndarray, count: int) -> np.ndarray:
-        """Pick in turn the point whose density is most in doubt, given those picked so far."""
-        (heights, variances), explained = self(candidates), self._explained(candidates)
-        picks = []
-        for _ in range(count):
-            # A value also tells of its neighbours, and the more so the less is known there.
-            gains = _doubt(candidates, heights, variances) * np.sqrt(np.minimum(variances, 25.0))
-            picks.append(pick := int(np.argmax(gains)))
-            prior = _kernel(candidates[[pick]], candidates, self.length, self.amplitude)[0]
-            gained = prior - explained[:, pick] @ explained
-            gained /= np.sqrt(variances[pick] + _noise(heights[pick]))
-            explained = np.vstack([explained, gained])
-            variances = np.maximum(variances - gained**2, 0.0)
-            variances[pick] = 0.0
-        return candidates[picks]
+def takes_gradient(count: int, size: int) -> bool:
+    """Tell whether the gradient is of use at a value that follows so many others."""
+    return (count + 1) * (size + 1) <= MAX_ROWS
 
 
-def emulate(
-    heights_at: Callable[[np.ndarray], np.ndarray | None],
-    known: np.ndarray,
-    found: np.ndarray,
-    scouts: np.ndarray,
-    budget: int,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Return evenly spread points, their heights, and the log-density that they were drawn from.
+def emulated(
+    search: Search, priors: Sequence[PriorTable], estimates: Sequence[Estimate]
+) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    """Return the log marginal as a function of rows, and at each estimate by the others."""
+    thetas, emulators = np.array([estimate.theta for estimate in estimates]), []
+    predictions, owners = (
+        np.array([estimate.value for estimate in estimates]),
+        search.nearest(thetas),
+    )
+    has_failed, top = predictions == -np.inf, search.modes[0]
+    for number, (mode, prior) in enumerate(zip(search.modes, priors, strict=True)):
+        places = np.flatnonzero(owners == number)
+        # The mode's own value is always known. Laplace's method has only a rough gradient.
+        own = [*(estimates[i] for i in places), mode.probes[0]]
+        emulators.append(_Emulator(mode, prior, own, not search.marginal.expanded))
+        predictions[places] = emulators[-1].predictions[:-1]
 
-    The heights ``found`` at the points ``known`` count towards the first round, which begins with
-    the ``scouts``. Gives None if ``heights_at`` does, or if doubt remains after ``budget`` values.
+    def emulate(points: np.ndarray) -> np.ndarray:
+        values, nearest = np.empty(len(points)), search.nearest(points)
+        for number, emulator in enumerate(emulators):
+            values[nearest == number] = emulator(points[nearest == number])
+        # Nothing is claimed where the nearest value failed, as it does beyond the model's edge.
+        if has_failed.any():
+            distances = cdist(top.standardised(points), top.standardised(thetas))
+            values[has_failed[distances.argmin(axis=1)]] = -np.inf
+        return values
+
+    return emulate, predictions
+
+
+class _Emulator:
+    """The log marginal at any θ near a mode.
+
+    Attributes
+    ----------
+    predictions
+        What the other values predict for each given one, or that value if it was of no use.
     """
-    size = scouts.shape[1]
-    source = Mixture.around(np.zeros(size), _WIDENING * np.eye(size), _FREEDOM)
-    points = source.from_uniform(qmc.Sobol(size + 2, rng=rng).random(_POINTS))
-    lacking = _PER_TERM * math.comb(size + 2, 2) - len(known)
-    first = Emulator.of(known, found, [_FIRST_KERNEL]).most_telling(points, lacking)
-    fresh, log_source, is_tested = np.vstack([scouts, first]), source.logp(points), False
-    while len(known) + len(fresh) <= budget and (new := heights_at(fresh)) is not None:
-        known, found = np.vstack([known, fresh]), np.append(found, new)
-        emulator = Emulator.of(known, found)
-        heights, variances = emulator(points)
-        doubt = _doubt(points, heights, variances) @ np.exp(-log_source)
-        # A point far above the mode is an overshoot, or a sign of another mode.
-        if (
-            is_tested
-            and heights.max() < 1
-            and doubt < _SETTLED * np.exp(heights - log_source).sum()
-        ):
-            return points, heights, log_source
-        # The second round is the first to test the emulator on values that it has not seen.
-        fresh, is_tested = emulator.most_telling(points, _PER_AXIS * size), True
-    return None
+
+    def __init__(
+        self, mode: Mode, prior: PriorTable, estimates: Sequence[Estimate], has_gradients: bool
+    ) -> None:
+        self._mode, self._prior, size = mode, prior, len(mode.theta)
+        self._slope = -prior(mode.theta, 1) @ mode.root
+        self._curvature = np.eye(size) + mode.root.T * prior(mode.theta, 2) @ mode.root
+        thetas = np.array([estimate.theta for estimate in estimates])
+        self.predictions = np.array([estimate.value for estimate in estimates])
+        data = np.full((len(estimates), 1 + size), np.nan)
+        data[:, 0] = self.predictions - self._baseline(thetas)
+        for number, each in enumerate(estimates):
+            if has_gradients and each.gradient is not None and takes_gradient(number, size):
+                data[number, 1:] = (each.gradient - prior(each.theta, 1)) @ mode.root
+        errors = _errors(mode.value - self.predictions, [e.distance for e in estimates], size)
+
+        is_used = np.isfinite(data[:, 0])
+        thetas, data, errors = thetas[is_used], data[is_used], errors[is_used]
+        # A likelihood is bounded, so no tail is longer than the prior's.
+        self._ceiling, white = data[:, 0].max() + 1, mode.standardised(thetas)
+        (data, flattening), scales = self._softened(data), np.array([1, *[_LENGTH] * size])
+        left = scales * (data - self._quadratic(white))
+        self._regression = Regression.of(white / _LENGTH, left, scales * errors / flattening)
+        self.predictions[is_used] = self._restored(thetas, data[:, 0] - self._regression.residuals)
+
+    def __call__(self, thetas: np.ndarray) -> np.ndarray:
+        """Return the log marginal at each row."""
+        white = self._mode.standardised(thetas)
+        softened = self._quadratic(white)[:, 0] + self._regression(white / _LENGTH)
+        return self._restored(thetas, softened)
+
+    def _baseline(self, thetas: np.ndarray) -> np.ndarray:
+        """Return the log marginal if the likelihood were everywhere as at the mode."""
+        return self._mode.value + self._prior(thetas).sum(axis=1)
+
+    def _quadratic(self, white: np.ndarray) -> np.ndarray:
+        pull = white @ self._curvature
+        values = np.sum(white * (self._slope - pull / 2), axis=1)
+        return self._softened(np.column_stack([values, self._slope - pull]))[0]
+
+    def _softened(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Soften the falls in rows of a value and a gradient. Also say by how much slopes shrink."""
+        falls = np.maximum(self._ceiling - rows[:, :1], 0.0)
+        values, flattening = (
+            rows[:, :1] + falls - _DEEP * np.log1p(falls / _DEEP),
+            1 + falls / _DEEP,
+        )
+        return np.hstack([values, rows[:, 1:] / flattening]), flattening
+
+    def _restored(self, thetas: np.ndarray, softened: np.ndarray) -> np.ndarray:
+        falls = _DEEP * np.expm1(np.maximum(self._ceiling - softened, 0.0) / _DEEP)
+        values = self._baseline(thetas) + self._ceiling - falls
+        return np.where(np.isnan(values), -np.inf, values)
 
 
-def _doubt(points: np.ndarray, heights: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Return how far the density may be off, times its leverage on the second moments."""
-    distances, errors = np.linalg.norm(points, axis=1), np.sqrt(variances)
-    feared = np.minimum(heights + _FEARED * errors, 1 - _LEAST_SLOPE * distances)
-    density = np.exp(np.minimum(np.maximum(heights, feared), 0.0))
-    return -np.expm1(-errors) * density * (1 + distances**2 / points.shape[1])
+def _errors(falls: np.ndarray, distances: list[float], size: int) -> np.ndarray:
+    """Return the error to allow for in each value, and in its gradient.
 
-
-def _kernel(left: np.ndarray, right: np.ndarray, length: float, amplitude: float) -> np.ndarray:
-    return amplitude**2 * np.exp(cdist(left, right, "sqeuclidean") / (-2 * length**2))
-
-
-def _noise(heights: np.ndarray) -> np.ndarray:
-    """Return the variance of the error that is allowed for."""
-    return (_NOISE * np.exp(np.clip(-heights / _FORGIVEN, 0.0, 30.0))) ** 2
+    Settled sweeps leave about 0.01, and unsettled ones more, in the gradient most of all. Far values
+    are forgiven more, so that they do not bend the middle.
+    """
+    falls, left = np.clip(falls - size / 2, 0.0, 1e6), np.array(distances)
+    far = np.minimum(0.01 * np.exp(np.minimum(falls / 5, 30.0)), 0.01 + falls / 3)
+    return np.column_stack([far + 0.1 * left, *[2 * far + 0.15 * np.sqrt(left)] * size])

@@ -12,24 +12,12 @@ import itertools
 import numpy as np
 
 from pymc_spde.inference.latent.gaussian import Gaussian
-from pymc_spde.inference.latent.hessian import Hessian
 from pymc_spde.inference.latent.marginal import Marginal
 
 # Each draw comes with its mirror image, which cancels the noise that is linear in it.
 _PAIRS = 2
 # The step of the differences, in each value's units, at which rounding and truncation are harmless.
 _STEP = 3e-3
-# The work at one θ, counted as ``Hessian.cost`` is: fixed, for an entry of Q, and for a predictor.
-_FIXED_COST, _ENTRY_COST, _PREDICTOR_COST = 5e7, 400.0, 12_000.0
-# It saves more than it costs if it is cheaper than so many factorisations, or two sweeps.
-_AFFORDABLE = 7.0
-
-
-def is_affordable(hessian: Hessian) -> bool:
-    """Tell whether factorisations are so dear that the estimate is worth its cost."""
-    size, entries = hessian.model.theta.size, hessian.model.prior_pattern.nnz
-    each = _FIXED_COST + _ENTRY_COST * entries + _PREDICTOR_COST * hessian.weights.shape[0]
-    return size * (size + 1) * each < _AFFORDABLE * hessian.cost
 
 
 def information(

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import special
+from scipy.stats import qmc
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,3 +65,8 @@ class Mixture:
         stretch = np.sqrt(self.freedom[k] / special.chdtri(self.freedom[k], uniform[:, -2]))
         white = special.ndtri(uniform[:, :-2]) * stretch[:, None]
         return self.centres[k] + np.einsum("nij,nj->ni", self.roots[k], white)
+
+    def spread_evenly(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return draws from a scrambled Sobol sequence."""
+        sequence = qmc.Sobol(self.centres.shape[1] + 2, rng=rng)
+        return self.from_uniform(sequence.random_base2((count - 1).bit_length())[:count])

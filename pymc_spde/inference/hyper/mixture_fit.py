@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from pymc_spde.inference.hyper.mixture import Mixture
+from pymc_spde.inference.hyper.search import Search
 
 # Tails a little heavier than a normal's forgive a scale that was fitted too small.
 _CORE_FREEDOM = 12.0
@@ -32,7 +33,30 @@ def moments(
     return centre, np.linalg.qr(rows, mode="r").T / np.sqrt(weights.sum() + strength)
 
 
-def fit_mixture(
+def around_modes(search: Search) -> Mixture:
+    """Put a t distribution on each mode, with at least a fair part of the weight."""
+    parts = [
+        _with_tails(Mixture.around(m.theta, 1.15 * m.root), m.tails, 0.2) for m in search.modes
+    ]
+    return Mixture.joined(parts, (search.masses + 1 / len(parts)) / 2)
+
+
+def fitted_proposal(
+    search: Search, thetas: np.ndarray, counts: np.ndarray, worth: float
+) -> Mixture:
+    """Fit a mixture around each mode. ``counts`` add up to the values' effective number."""
+    owners, parts, totals = search.nearest(thetas), [], []
+    for number, mode in enumerate(search.modes):
+        own = (owners == number) & (counts > 1e-6)
+        # The mode counts as a value, so that no part is empty.
+        points, weights = np.vstack([thetas[own], mode.theta]), np.append(counts[own], 1.0)
+        share = np.mean(owners == number)
+        parts.append(_fitted(points, weights, mode.root, worth * share, mode.tails))
+        totals.append(weights.sum() + 0.05 * counts.sum())
+    return Mixture.joined(parts, np.array(totals) / sum(totals))
+
+
+def _fitted(
     points: np.ndarray,
     weights: np.ndarray,
     prior: np.ndarray,
@@ -46,10 +70,10 @@ def fit_mixture(
     count = int(np.clip(worth / (_POINTS_PER_PARAMETER * per_component), 1, _MAX_COMPONENTS))
     core = _expectation_maximisation(points, weights, count, centre, root)
     guard = Mixture.around(centre, _GUARD_SCALE * root, GUARD_FREEDOM)
-    return with_tails(Mixture.joined([core, guard], np.array([0.92, 0.08])), tails, 0.06)
+    return _with_tails(Mixture.joined([core, guard], np.array([0.92, 0.08])), tails, 0.06)
 
 
-def with_tails(mixture: Mixture, tails: Sequence[Mixture], share: float) -> Mixture:
+def _with_tails(mixture: Mixture, tails: Sequence[Mixture], share: float) -> Mixture:
     """Add components with this share each, or less if they are many."""
     weights = np.array([1.0, *[share / max(1, len(tails) / 3)] * len(tails)])
     return Mixture.joined([mixture, *tails], weights / weights.sum())

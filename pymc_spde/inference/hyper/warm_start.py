@@ -4,6 +4,7 @@ A warm start spares the sweeps most of their work, and lets the sampler do witho
 """
 
 from collections.abc import Sequence
+from dataclasses import fields
 
 import numpy as np
 
@@ -16,8 +17,7 @@ _POINTS_PER_FEATURE, _MAX_FEATURES = 3, 45
 # Sites level off in the tails, where a polynomial would not. The warm start is held from this many
 # standard deviations on, or from the last point visited.
 _REACH = 4.0
-_POSITIVE = (3, 5)  # the places of the weights and the spread among an expansion's arrays
-_SKEW = 4
+_PLACES = {field.name: place for place, field in enumerate(fields(Expansion))}
 
 
 class WarmStart:
@@ -48,7 +48,8 @@ class WarmStart:
         self._pairs = np.triu_indices(size * is_curved)
 
         columns = [np.array(arrays) for arrays in zip(*(e.arrays for e in expansions), strict=True)]
-        self._is_logged = {place: np.all(columns[place] > 0, axis=0) for place in _POSITIVE}
+        scales = _PLACES["weights"], _PLACES["spread"]
+        self._is_logged = {place: np.all(columns[place] > 0, axis=0) for place in scales}
         for place, is_logged in self._is_logged.items():
             np.log(columns[place], out=columns[place], where=is_logged)
         # Far points are fitted loosely, so that they do not spoil the middle.
@@ -59,14 +60,6 @@ class WarmStart:
         self._base = np.concatenate([column[0] for column in columns])
         self._coefficients = np.hstack([solver @ (column - column[0]) for column in columns])
 
-    @property
-    def latent_slopes(self) -> np.ndarray:
-        """How the latents' mean moves with each value of θ, at the centre."""
-        return (
-            self._whitener.T
-            @ self._coefficients[1 : 1 + len(self._centre), self._packing.slices[0]]
-        )
-
     def _features(self, theta: np.ndarray) -> np.ndarray:
         white = np.clip(self._whitener @ (theta - self._centre), self._low, self._high)
         return np.concatenate([[1.0], white, white[self._pairs[0]] * white[self._pairs[1]]])
@@ -75,7 +68,8 @@ class WarmStart:
         """Return the latents' mean alone."""
         features, places = self._features(theta), self._packing.slices
         x, skew = (
-            self._base[s] + features @ self._coefficients[:, s] for s in (places[0], places[_SKEW])
+            self._base[s] + features @ self._coefficients[:, s]
+            for s in (places[_PLACES["x"]], places[_PLACES["skew"]])
         )
         return x + skew if len(skew) else x
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pymc_spde.inference.latent.gaussian import Gaussian
+from pymc_spde.inference.latent.gaussian import Gaussian, Root
 from pymc_spde.inference.latent.hessian import Hessian
-from pymc_spde.inference.mcmc.pruned import PrunedFactor
 from pymc_spde.inference.structure.groups import Kind
 from pymc_spde.inference.structure.programs import Arrays
 from pymc_spde.linalg import NotPositiveDefiniteError
@@ -26,14 +25,14 @@ class Expansion:
     x
         A guess at the latents' mean.
     skew
-        How far the mean lies from x, if that is a mode. Only the sampler adds it.
+        How far the mean lies from x, if that is a mode.
     eta
         The centres of the leading groups' quadratics. Other groups are expanded at x.
     slope, weights
         The gradient at the centre and W, for the groups of sites. If these are empty, those groups
         get their own derivatives at the centre, as all others do.
     spread
-        The covariance of those groups' predictors, on the pattern of W. Only a warm start needs it.
+        The covariance of those groups' predictors, on the pattern of W. Only a warm start uses it.
     """
 
     x: np.ndarray
@@ -51,27 +50,25 @@ class Expansion:
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """A Gaussian with all that it was made from: every group's quadratic, and the totals' rows."""
+    """A Gaussian with all that it was made from: every group's quadratic, and the totals' rows.
+
+    ``step`` is the Newton step from the expansion's x to the mean, in z.
+    """
 
     gaussian: Gaussian
     full: Expansion
     lift: np.ndarray | None
     design: np.ndarray
+    step: np.ndarray = field(default_factory=_EMPTY.view)
 
 
 class Conditional:
-    """Holds what depends on θ alone, so that functions of x reuse it.
+    """Holds what depends on θ alone, so that functions of x reuse it."""
 
-    ``threads`` is how many cores are free for its selected inverses.
-    """
-
-    def __init__(
-        self, hessian: Hessian, theta: np.ndarray, others: Arrays = (), threads: int = 1
-    ) -> None:
+    def __init__(self, hessian: Hessian, theta: np.ndarray, others: Arrays = ()) -> None:
         self.hessian, self.model, self.theta, self.others = hessian, hessian.model, theta, others
         self.stage = self.model.stage(theta, others)
         self._A, self._AT = self.model.design.at(self.stage.factors)
-        self.factorisations, self.threads = 0, threads
 
     def logp(self, x: np.ndarray) -> float:
         """Return the model's own log-density, or −inf."""
@@ -100,29 +97,29 @@ class Conditional:
         full = approx.full
         return full.slope + self.hessian.times(approx.lift, full.weights, full.eta - eta)
 
-    def approximate(
-        self, expansion: Expansion, factor: PrunedFactor | None = None
-    ) -> Approximation:
+    def approximate(self, expansion: Expansion, factor: Root | None = None) -> Approximation:
         """Return the Gaussian that the prior and the quadratics make.
 
         A given factor takes the place of H's. Raises NotPositiveDefiniteError if there is none.
         """
         approx, own = self._uncentred(expansion, factor)
         gaussian, x = approx.gaussian, expansion.x
-        gaussian.step = gaussian.pull_back(self._force(self.slope_at(approx, own), x))
-        gaussian.mean = x + gaussian.color(gaussian.step)
-        return approx
+        step = gaussian.pull_back(self._force(self.slope_at(approx, own), x))
+        return replace(approx, gaussian=gaussian.centred(x + gaussian.color(step)), step=step)
+
+    def gaussian(self, expansion: Expansion, factor: Root | None = None) -> Gaussian:
+        """Return ``approximate``'s Gaussian, moved from the mode to the mean if that is known."""
+        gaussian = self.approximate(expansion, factor).gaussian
+        return gaussian.centred(gaussian.mean + expansion.skew) if len(expansion.skew) else gaussian
 
     def spread_around(self, expansion: Expansion) -> Gaussian:
         """Return ``approximate``'s Gaussian, for an expansion that has its mean already."""
-        gaussian = self._uncentred(expansion, None)[0].gaussian
-        gaussian.mean = expansion.x
-        return gaussian
+        return self._uncentred(expansion, None)[0].gaussian
 
     def _uncentred(
-        self, expansion: Expansion, factor: PrunedFactor | None
+        self, expansion: Expansion, factor: Root | None
     ) -> tuple[Approximation, np.ndarray]:
-        """Return the approximation without its mean, and η at the expansion's x."""
+        """Return the approximation centred on the expansion's x, and η there."""
         hessian, shared, x = self.hessian, self.stage.shared, expansion.x
         own = self.predictor(x)
         eta = np.concatenate([expansion.eta, own[len(expansion.eta) :]])
@@ -139,17 +136,18 @@ class Conditional:
         lift = hessian.lifted(jacobians)
         design = hessian.full_design(lift, self._A, self._AT)
         if factor is None:
-            gaussian = self._factorised(full.weights, *design)
+            gaussian = self._factorised(x, full.weights, *design)
         else:
-            gaussian = hessian.gaussian(self.stage.prior, *design, full.weights, factor)
+            gaussian = hessian.gaussian(x, self.stage.prior, *design, full.weights, factor)
         return Approximation(gaussian, full, lift, design[0]), own
 
-    def _factorised(self, weights: np.ndarray, A: np.ndarray, AT: np.ndarray) -> Gaussian:
+    def _factorised(
+        self, x: np.ndarray, weights: np.ndarray, A: np.ndarray, AT: np.ndarray
+    ) -> Gaussian:
         """Factorise H. Only if the whole is not positive definite, clip W in place."""
         hessian = self.hessian
         try:
-            self.factorisations += 1
-            return hessian.gaussian(self.stage.prior, A, AT, weights)
+            return hessian.gaussian(x, self.stage.prior, A, AT, weights)
         except NotPositiveDefiniteError:
             given = weights.copy()
             for curvature, place in zip(hessian.curvatures, hessian.places, strict=True):
@@ -157,5 +155,4 @@ class Conditional:
                     weights[place] = curvature.clipped(weights[place])
             if np.array_equal(given, weights, equal_nan=True):
                 raise
-        self.factorisations += 1
-        return hessian.gaussian(self.stage.prior, A, AT, weights)
+        return hessian.gaussian(x, self.stage.prior, A, AT, weights)

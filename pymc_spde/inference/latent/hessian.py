@@ -1,17 +1,15 @@
 """H = Q + AᵀWA, assembled on one fixed pattern, and the predictors' covariance under H⁻¹."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from pymc_spde.inference.latent.curvature import Curvature
-from pymc_spde.inference.latent.gaussian import Gaussian
-from pymc_spde.inference.mcmc.pruned import PrunedFactor
+from pymc_spde.inference.latent.gaussian import Gaussian, Root
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.linear_map import WIDE
-from pymc_spde.linalg import Factor, Pattern, analyse, factorize
+from pymc_spde.linalg import Pattern, factorize
 from pymc_spde.linalg.products import dot, multiply, multiply_transposed
 
 
@@ -22,6 +20,13 @@ class Spread:
     latents: np.ndarray
     predictors: np.ndarray
     cross: np.ndarray
+
+
+@dataclass
+class Tally:
+    """The work done so far."""
+
+    factorisations: int = 0
 
 
 class Hessian:
@@ -39,6 +44,7 @@ class Hessian:
 
     def __init__(self, model: LatentModel) -> None:
         self.model, groups, prior = model, model.groups, model.prior_pattern
+        self.tally = Tally()
         self.curvatures = [Curvature(terms) for terms in groups]
         blocks = [sparse.csr_array((0, 0)), *(terms.pattern.matrix() for terms in groups)]
         self.weights = weights = Pattern.of(sparse.block_diag(blocks))
@@ -73,12 +79,6 @@ class Hessian:
                 lift += sparse.csr_array((np.ones(jacobian.nnz), places), (size, size))
         return Pattern.of(lift) if lift.nnz > size else None
 
-    @cached_property
-    def cost(self) -> float:
-        """Roughly the time of one approximation, counted in the factorisation's arithmetic."""
-        layout = analyse(self.pattern).layout
-        return layout.flops + 100.0 * layout.size + 1000.0 * self.weights.shape[0]
-
     @property
     def is_sparse(self) -> bool:
         """Whether a factor holds all of H, as no row is wide."""
@@ -110,11 +110,12 @@ class Hessian:
 
     def gaussian(
         self,
+        mean: np.ndarray,
         prior: np.ndarray,
         A: np.ndarray,
         AT: np.ndarray,
         weights: np.ndarray,
-        factor: Factor | PrunedFactor | None = None,
+        factor: Root | None = None,
     ) -> Gaussian:
         """Factorise H, for the values of Q, A, Aᵀ and W, unless a factor is given."""
         values = wide = None
@@ -122,17 +123,18 @@ class Hessian:
             weighted = multiply(self.weights, weights, self.design, A, self._weighted)
             values = multiply(self.design.transposed[0], AT, self._weighted, weighted, self.pattern)
             values[self.prior_places] += prior
+            self.tally.factorisations += 1
             factor = factorize(self.pattern, values)
         if len(self._wide):
             wide = self._wide_rows(A), weights[self.weights.indptr[self._wide]]
-        return Gaussian(factor, values, wide, self.model.constraints)
+        return Gaussian.of(mean, factor, self.model.constraints, values, wide)
 
     def _wide_rows(self, A: np.ndarray) -> np.ndarray:
         return self.design.matrix(A)[self._wide].toarray()
 
-    def spread(self, gaussian: Gaussian, A: np.ndarray, threads: int = 1) -> Spread:
+    def spread(self, gaussian: Gaussian, A: np.ndarray) -> Spread:
         """Return the covariances, from one selected inverse."""
-        latents, (flipped, _) = gaussian.covariance(threads), self._cross.transposed
+        latents, (flipped, _) = gaussian.covariance(), self._cross.transposed
         by_latent = multiply_transposed(self.pattern, latents, self.design, A, flipped)
         cross = by_latent.take(flipped.transposed[1])
         if len(self._wide):

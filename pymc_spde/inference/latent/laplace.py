@@ -4,6 +4,8 @@ Factorisations are what cost, so one factor serves for several steps while it gi
 The mean is then corrected for skew. Rue, Martino and Chopin (2009) use the method for such models.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_spde.inference.latent.conditional import Approximation, Conditional, Expansion
@@ -25,7 +27,7 @@ def at_mode(conditional: Conditional, x: np.ndarray, tolerance: float) -> Approx
     for _ in range(_MAX_FACTORISATIONS):
         approx = conditional.approximate(Expansion(x))
         gaussian = approx.gaussian
-        distance = gaussian.step @ gaussian.step
+        distance = approx.step @ approx.step
         if distance < tolerance:
             return approx
         before, step = logp, gaussian.mean - x
@@ -39,8 +41,7 @@ def at_mode(conditional: Conditional, x: np.ndarray, tolerance: float) -> Approx
             step = gaussian.color(white)
         if logp <= before and distance > tolerance:
             break  # rounding, or a corner of the likelihood, bars any further gain
-    gaussian.mean = x
-    return approx
+    return replace(approx, gaussian=gaussian.centred(x))
 
 
 def skew_shift(
@@ -70,7 +71,10 @@ def skew_shift(
     departures = (reach * gaussian.color(rng.standard_normal(len(mode))) for _ in range(probes))
     ends = sum(force(mode + d) + force(mode - d) for d in departures) / (2 * probes)
     bend = conditional.to_latents(ends - force(mode)) / reach**2
-    return gaussian.color(gaussian.pull_back(bend)) if np.isfinite(bend).all() else 0 * mode
+    shift = gaussian.color(step := gaussian.pull_back(bend))
+    # Where the curvature all but vanishes, the step can be wild.
+    is_sound = conditional.logp(mode + shift) > conditional.logp(mode) - 2 * (step @ step + 1)
+    return shift if is_sound else np.zeros(len(mode))
 
 
 def _climb(

@@ -1,13 +1,17 @@
-"""Match each site's moments, by Gauss-Hermite quadrature on its predictors' normal marginal.
+"""Match each site's moments, by quadrature on its predictors' normal marginal.
 
 A *site* is the quadratic that stands in for one observation's log likelihood. Reweighting the
 marginal by the likelihood over the site gives the *tilted* distribution. The site is then changed
 so that the marginal would take the tilted mean and covariance (Minka 2001).
+
+A few Gauss-Hermite points serve most sites. A marginal that is much wider than its likelihood's
+bends, as beside a wall, gets evenly spaced points, as many as it needs.
 """
 
 import functools
 import itertools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -16,6 +20,11 @@ from pymc_spde.inference.structure.programs import Arrays, Terms
 
 # Points along each axis, by the number of predictors. They are odd, so that one is the mean.
 _ORDERS = {1: 15, 2: 7, 3: 5}
+# The finer rules for one predictor reach 7 standard deviations. The last follows a wall that is a
+# twentieth of one wide.
+_FINER = np.linspace(-7, 7, 57), np.linspace(-7, 7, 225)
+# A rule is too coarse if its odd and even points disagree by this share of the site's influence.
+_RAGGED = 0.1
 # The points cannot measure a variance that is further than this from the marginal's, or any
 # variance once the mean has moved by _FAR standard deviations.
 _MAX_RATIO, _FAR = 4.0, 2.5
@@ -25,13 +34,26 @@ _JITTER = 1e-6
 _NEGLIGIBLE = 1e-5
 
 
+class _Rule(NamedTuple):
+    """Points for a standard normal, their products in pairs, and their weights."""
+
+    nodes: np.ndarray
+    products: np.ndarray
+    weights: np.ndarray
+
+
 @functools.cache
-def _rule(dimension: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the points, their products in pairs, and the logarithms of their weights."""
-    nodes, weights = hermegauss(_ORDERS[dimension])
-    picks = np.array(list(itertools.product(range(len(nodes)), repeat=dimension)))
-    points, log_weights = nodes[picks], np.log(weights / weights.sum())[picks].sum(axis=1)
-    return points, (points[:, :, None] * points[:, None]).reshape(len(points), -1), log_weights
+def _rules(dimension: int) -> list[_Rule]:
+    """Return the rules, the coarsest first."""
+    axes = [hermegauss(_ORDERS[dimension])]
+    axes += [(nodes, np.exp(-(nodes**2) / 2)) for nodes in _FINER if dimension == 1]
+    rules = []
+    for nodes, weights in axes:
+        picks = np.array(list(itertools.product(range(len(nodes)), repeat=dimension)))
+        points, shares = nodes[picks], (weights / weights.sum())[picks].prod(axis=1)
+        products = (points[:, :, None] * points[:, None]).reshape(len(points), -1)
+        rules.append(_Rule(points, products, shares))
+    return rules
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +71,9 @@ class Tilted:
     shift, stretch
         The mismatches of the means and covariances, in units of the marginal.
     points, shares
-        Each point's η, and its share of each site's tilted distribution.
+        The η of each point of the coarsest rule, and its share of each site's tilted distribution.
+    is_ragged
+        Whether some site needed a finer rule.
     """
 
     correction: float
@@ -60,6 +84,7 @@ class Tilted:
     stretch: np.ndarray
     points: np.ndarray
     shares: np.ndarray
+    is_ragged: bool
 
 
 class Sites:
@@ -85,6 +110,12 @@ class Sites:
         ]
         return sum(parts[1:], parts[0])
 
+    def _moved(self, mean: np.ndarray, root: np.ndarray, node: np.ndarray) -> np.ndarray:
+        """Return η with every site at one point of its marginal."""
+        if self._is_plain:
+            return mean + node * root[:, 0, 0]
+        return mean + _placed(root @ node, self.terms.sites, len(mean))
+
     def tilted(
         self,
         shared: Arrays,
@@ -95,38 +126,36 @@ class Sites:
     ) -> Tilted:
         """Compare the marginals with the tilted distributions. The slope is that at the mean."""
         entries, (count, dimension) = self.terms.sites, self.terms.sites.shape
-        nodes, products, log_weights = _rule(dimension)
-        identity = np.eye(dimension)
+        (rule, *finer), identity = _rules(dimension), np.eye(dimension)
         root = _root(_picked(covariance, self._places), self._is_real)
         linear = _times(root.mT, _picked(slope, entries)[..., None])[..., 0]
         bend = _times(root.mT, _times(_picked(weights, self._places), root))
 
-        if self._is_plain:
-            points = mean + nodes * root[:, 0, 0]
-        else:
-            points = np.tile(np.append(mean, 0.0), (len(nodes), 1))
-            points[:, entries] += np.einsum("nij,pj->pni", root, nodes)
-            points = points[:, :-1]
-        excess = np.array([self._log_likelihoods(shared, eta) for eta in points])
-        excess -= excess[len(nodes) // 2].copy()
-        coefficients = np.hstack([-linear, bend.reshape(count, -1) / 2, np.ones((count, 1))])
-        excess += np.column_stack([nodes, products, log_weights]) @ coefficients.T
-        excess[np.isnan(excess)] = -np.inf
-        highest = excess.max(axis=0)
-        shares = np.exp(excess - highest, out=excess)
-        total = shares.sum(axis=0)
-        shares /= total
+        influence = np.abs(linear).max(axis=1) + np.sqrt(np.abs(bend).max(axis=(1, 2)))
+        inverted = np.hstack([-linear, bend.reshape(count, -1) / 2])
 
-        shift = shares.T @ nodes
-        ratio = (shares.T @ products).reshape(bend.shape) - shift[:, :, None] * shift[:, None]
+        points = np.array([self._moved(mean, root, node) for node in rule.nodes])
+        likelihoods = np.array([self._log_likelihoods(shared, eta) for eta in points])
+        shares, log_totals = _reweighted(rule, likelihoods, inverted)
+        shift, squares = shares.T @ rule.nodes, shares.T @ rule.products
+        rough, last = np.arange(count), shares
+        for fine in finer:
+            allowed = _RAGGED * np.abs(inverted[rough]).sum(axis=1) + _NEGLIGIBLE
+            if not len(rough := rough[_raggedness(rule, last) > allowed]):
+                break
+            moved = (self._moved(mean, root, node) for node in fine.nodes)
+            likelihoods = np.array([self._log_likelihoods(shared, eta)[rough] for eta in moved])
+            rule, (last, log_totals[rough]) = fine, _reweighted(fine, likelihoods, inverted[rough])
+            shift[rough], squares[rough] = last.T @ rule.nodes, last.T @ rule.products
+
+        ratio = squares.reshape(bend.shape) - shift[:, :, None] * shift[:, None]
         stretch = ratio - identity
         precision = _bounded_inverse(ratio)
         precision[np.abs(shift).max(axis=1) > _FAR] = identity
-        influence = np.abs(linear).max(axis=1) + np.sqrt(np.abs(bend).max(axis=(1, 2)))
         is_felt = (influence + np.abs(shift).max(axis=1) > _NEGLIGIBLE)[:, None, None]
         inverse = (1 / root if dimension == 1 else np.linalg.inv(root)) * is_felt
         return Tilted(
-            float(np.sum(highest + np.log(total))),
+            float(log_totals.sum()),
             _placed(_times(inverse.mT, _times(precision, shift[..., None])), entries, len(mean)),
             _placed(
                 _times(inverse.mT, _times(precision - identity, inverse)),
@@ -138,7 +167,33 @@ class Sites:
             stretch.ravel(),
             points,
             shares,
+            last is not shares,
         )
+
+
+def _reweighted(
+    rule: _Rule, likelihoods: np.ndarray, inverted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points' shares of each tilted distribution, and the logarithm of its mass.
+
+    ``inverted`` has the coefficients of the quadratic that takes each site out again.
+    """
+    excess = likelihoods - likelihoods[len(likelihoods) // 2]
+    excess += np.hstack([rule.nodes, rule.products]) @ inverted.T
+    excess += np.log(rule.weights)[:, None]
+    excess[np.isnan(excess)] = -np.inf
+    highest = excess.max(axis=0)
+    shares = np.exp(excess - highest, out=excess)
+    total = shares.sum(axis=0)
+    shares /= total
+    return shares, highest + np.log(total)
+
+
+def _raggedness(rule: _Rule, shares: np.ndarray) -> np.ndarray:
+    """Measure how far the odd points and the even ones disagree on each site's mass and mean."""
+    signs = (-1.0) ** np.arange(len(shares))
+    contrasts = np.array([signs, signs * rule.nodes[:, 0]])
+    return np.abs(contrasts @ shares - (contrasts @ rule.weights)[:, None]).sum(axis=0)
 
 
 def _picked(values: np.ndarray, places: np.ndarray) -> np.ndarray:

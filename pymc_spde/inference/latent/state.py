@@ -35,8 +35,12 @@ class State:
 
     @staticmethod
     def drawn(conditional: Conditional, gaussian: Gaussian, rng: np.random.Generator) -> State:
-        """Start from a draw, unless it lies in a tail that the approximation misses."""
-        z = rng.standard_normal(len(gaussian.mean))
+        """Start from a draw of the Gaussian."""
+        return State.near(conditional, gaussian, rng.standard_normal(len(gaussian.mean)))
+
+    @staticmethod
+    def near(conditional: Conditional, gaussian: Gaussian, z: np.ndarray) -> State:
+        """Start from z, or nearer to the mean if the model all but rules that out."""
         centre, state = (State.at(conditional, gaussian, scale * z) for scale in (0.0, 1.0))
         while state.weight < centre.weight - 10 - 0.01 * len(z):
             state = State.at(conditional, gaussian, state.z / 2)

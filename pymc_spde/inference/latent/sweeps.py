@@ -2,9 +2,6 @@
 
 One *sweep* factorises H, takes its selected inverse, and matches every site's moments. Terms that
 have no sites are expanded anew at the mean, so that the sweeps are Newton's method for them.
-
-At the fixed point the marginal of θ is stationary in the predictors' variances, as in the sites. So
-a good forecast of them gives its value too, without the selected inverse that is most of the cost.
 """
 
 from __future__ import annotations
@@ -14,22 +11,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_spde.inference.latent.conditional import Approximation, Conditional, Expansion
+from pymc_spde.inference.latent.gaussian import Gaussian
 from pymc_spde.inference.latent.hessian import Spread
 from pymc_spde.inference.latent.laplace import at_mode
 from pymc_spde.inference.latent.sites import Sites, Tilted
 from pymc_spde.inference.structure.groups import Kind
 from pymc_spde.linalg import NotPositiveDefiniteError
+from pymc_spde.linalg.products import dot
 
-# Sweeps that settle at all take a third of this.
-_MAX_SWEEPS = 30
+# Ordinary sweeps settle in a few, and those beside a wall in half of this.
+_MAX_SWEEPS = 60
 # Shorter steps could not arrive within the sweeps that are left.
-_LEAST_DAMPING = 0.05
+_LEAST_DAMPING = 0.02
 # Sites are too far off to be mended by quadrature if a tilted mean is this many sds away.
 _LOST = 4.0
 # Newton's method has only to bring the mean within reach of the quadrature.
 _ROUGH_MODE = 1.0
-# With a forecast spread the value errs by up to three times the distance, so that must be small.
-_AGREES = 0.015
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,20 +64,16 @@ class Sweep:
         """Whether some site is beyond the quadrature's reach."""
         return any(np.abs(group.shift).max() > _LOST for group in self.tilted)
 
+    def stepped(self, share: float) -> Expansion:
+        """Return the sites after a share of the whole step."""
+        pairs = zip(self.current.arrays, self.improved.arrays, strict=True)
+        return Expansion(*(old + share * (new - old) for old, new in pairs))
 
-def sweep(
-    conditional: Conditional,
-    sites: list[Sites],
-    approx: Approximation,
-    spread: Spread | None = None,
-) -> Sweep:
+
+def sweep(conditional: Conditional, sites: list[Sites], approx: Approximation) -> Sweep:
     """Match the sites of an approximation. Raises NotPositiveDefiniteError if that fails."""
-    hessian, shared, gaussian = (
-        conditional.hessian,
-        conditional.stage.shared,
-        approx.gaussian,
-    )
-    spread = spread or hessian.spread(gaussian, approx.design, conditional.threads)
+    hessian, shared, gaussian = conditional.hessian, conditional.stage.shared, approx.gaussian
+    spread = hessian.spread(gaussian, approx.design)
     eta = conditional.predictor(gaussian.mean)
     slope, weights = conditional.slope_at(approx, eta), approx.full.weights
     pull, tilted, n_rows, n_weights, n_centres = np.zeros(len(eta)), [], 0, 0, 0
@@ -111,31 +104,35 @@ def sweep(
         current.slope + np.concatenate([group.slope for group in tilted]),
         current.weights + np.concatenate([group.weights for group in tilted]),
     )
-    mismatch = np.concatenate([step, *(group.stretch / np.sqrt(2) for group in tilted)])
+    joint = _joint_stretch(conditional, gaussian, spread, improved.weights - current.weights)
+    stretches = np.concatenate([[joint], *(group.stretch for group in tilted)])
+    mismatch = np.append(step, stretches / np.sqrt(2))
     return Sweep(approx, spread, tilted, value, mean, current, improved, mismatch)
 
 
-def settle(
-    conditional: Conditional,
-    sites: list[Sites],
-    start: Expansion,
-    tolerance: float,
-    trusts_spread: bool = False,
-) -> Sweep:
-    """Sweep until the distance is within the tolerance, or give the best sweep that there was.
+def _joint_stretch(
+    conditional: Conditional, gaussian: Gaussian, spread: Spread, change: np.ndarray
+) -> float:
+    """Return the share of their precision that the latents would lose, where the sites agree most.
 
-    With ``trusts_spread``, a start that agrees with its own spread is taken as it is.
+    Each of many sites on one effect asks for little, and all together for far too much.
     """
+    pattern = conditional.hessian.weights
+    change = np.append(change, np.zeros(pattern.nnz - len(change)))
+    sds = np.sqrt(np.abs(spread.predictors[pattern.rows == pattern.indices]))
+    direction = gaussian.pull_back(conditional.to_latents(dot(pattern, change, sds)))
+    eta = conditional.predictor(gaussian.color(direction)) - conditional.stage.offset
+    return -float(eta @ dot(pattern, change, eta) / (direction @ direction or 1.0))
+
+
+def settle(
+    conditional: Conditional, sites: list[Sites], start: Expansion, tolerance: float
+) -> Sweep:
+    """Sweep until the distance is within the tolerance, or give the best sweep that there was."""
 
     def attempt(expansion: Expansion) -> Sweep | None:
         try:
-            approx = conditional.approximate(expansion)
-            if trusts_spread and len(expansion.spread):
-                unknown = np.empty(0)
-                quick = sweep(conditional, sites, approx, Spread(unknown, start.spread, unknown))
-                if quick.distance < min(tolerance, _AGREES):
-                    return quick
-            return sweep(conditional, sites, approx)
+            return sweep(conditional, sites, conditional.approximate(expansion))
         except NotPositiveDefiniteError:
             return None
 
@@ -149,8 +146,7 @@ def settle(
     for _ in range(_MAX_SWEEPS):
         if last.distance < tolerance:
             return last
-        pairs = zip(last.current.arrays, last.improved.arrays, strict=True)
-        found = attempt(Expansion(*(old + damping * (new - old) for old, new in pairs)))
+        found = attempt(last.stepped(damping))
         if found is not None and found.distance < 4 * last.distance:
             # The secant method: a mismatch that changes sign shows that the step was too long.
             left = found.mismatch @ last.mismatch / last.distance
@@ -185,11 +181,15 @@ def rematched(conditional: Conditional, sites: list[Sites], start: Expansion) ->
 
 def recentred(conditional: Conditional, done: Sweep) -> Expansion:
     """Return the improved sites, centred on the improved mean, where they vary least with θ."""
-    improved, hessian = done.improved, conditional.hessian
+    # Beside a wall a step overshoots many times over, and no further sweep would mend that.
+    is_ragged = any(group.is_ragged for group in done.tilted)
+    improved, hessian = done.current if is_ragged else done.improved, conditional.hessian
     eta, count = conditional.predictor(done.mean), len(improved.slope)
     change, weights = np.zeros(len(eta)), np.zeros(hessian.weights.nnz)
     change[:count] = eta[:count] - improved.eta[:count]
     weights[: len(improved.weights)] = improved.weights
     slope = improved.slope - hessian.times(None, weights, change)[:count]
     spread = done.spread.predictors[: len(improved.weights)]
-    return replace(improved, eta=eta[: len(improved.eta)].copy(), slope=slope, spread=spread)
+    return Expansion(
+        done.mean, eta[: len(improved.eta)].copy(), slope, improved.weights, spread=spread
+    )

@@ -9,21 +9,17 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from statistics import fmean
 
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_spde._runtime.crew import Crew
-from pymc_spde.inference.hyper.exploration import FIRST_ROUND, Exploration, explore
-from pymc_spde.inference.hyper.search import Search, find_modes
 from pymc_spde.inference.latent.conditional import Conditional
 from pymc_spde.inference.latent.dynamics import acceptance
-from pymc_spde.inference.latent.hessian import Hessian
-from pymc_spde.inference.latent.marginal import Marginal
 from pymc_spde.inference.latent.state import LatentMove, State
-from pymc_spde.inference.mcmc.proposals import JOINT_UP_TO, Move, Proposals
+from pymc_spde.inference.mcmc.guide import Guide
+from pymc_spde.inference.mcmc.proposals import Move, Proposals
 from pymc_spde.inference.structure.programs import Arrays
 from pymc_spde.linalg import NotPositiveDefiniteError
 
@@ -34,48 +30,8 @@ _START_SCALES = (1.0, 0.3, 0.1, 0.0, *(1.0, 0.3, 2.0) * 20)
 _REPEAT_SEARCH = (20, 60, 150)
 # The proposals are fitted anew after this many tuning iterations, and each time that doubles.
 _FIRST_REFIT = 50
-# Exploring takes at most so many values for each hyperparameter, and costs at most _AFFORDABLE.
-_VALUES_PER_HYPERPARAMETER, _AFFORDABLE = 64, 2e10
-# It ends sooner if the values are worth this share of their number.
-_GOOD_PROPOSAL = 0.7
 # In a tail, an iteration tries so many extra moves. About half cost a factorisation.
 _TAIL_MOVES = 5
-
-
-@dataclass(frozen=True, eq=False)
-class Guide:
-    """What is known of the marginal of θ before a chain starts."""
-
-    search: Search
-    exploration: Exploration | None = None
-
-    @staticmethod
-    def shared(hessian: Hessian, cores: int = 1) -> Guide:
-        """Prepare once for all chains, for a model with no variables under PyMC's steps."""
-        # The guide only steers. A fixed seed makes the draws depend on the chains' seeds alone.
-        model, rng = hessian.model, np.random.default_rng(0)
-        size = model.theta.size
-        budget = int(min(_VALUES_PER_HYPERPARAMETER * size, _AFFORDABLE / hessian.cost))
-
-        def is_enough(found: Exploration) -> bool:
-            return found.effective_size > _GOOD_PROPOSAL * len(found.weights)
-
-        with Crew() as crew:
-            marginal = Marginal(hessian, cores=cores, crew=crew)
-            search = find_modes(marginal, model.start, model.start_x, rng)
-            is_explored = budget >= FIRST_ROUND and size <= JOINT_UP_TO
-            found = explore(search, budget, is_enough, rng) if is_explored else None
-        if found is None:
-            return Guide(search.with_factors(rng))
-        return Guide(found.search.with_factors(rng), replace(found, estimates=[]))
-
-    @staticmethod
-    def given(
-        hessian: Hessian, theta: np.ndarray, x: np.ndarray, others: Arrays, rng: np.random.Generator
-    ) -> Guide:
-        """Prepare at values of the other variables, with no sites, which would not follow them."""
-        marginal = Marginal(hessian, others, has_sites=False)
-        return Guide(find_modes(marginal, theta, x, rng, max_starts=1))
 
 
 class Chain:
@@ -98,10 +54,10 @@ class Chain:
             theta = mode.theta + scale * mode.root @ rng.standard_normal(len(mode.theta))
             conditional = search.marginal.at(theta)
             with contextlib.suppress(NotPositiveDefiniteError):
-                gaussian = search.gaussian(conditional)
+                gaussian = guide.gaussian(conditional)
                 if np.isfinite((state := State.drawn(conditional, gaussian, rng)).weight):
-                    self.search, self.state = search, state
-                    self.proposals = Proposals(search, guide.exploration)
+                    self.guide, self.state = guide, state
+                    self.proposals = Proposals(guide)
                     return
         raise SamplingError(
             "The log-density is not finite near the mode of the hyperparameters, which may lie on "
@@ -111,10 +67,10 @@ class Chain:
     def move_to(self, theta: np.ndarray, x: np.ndarray, others: Arrays) -> bool:
         """Take up a point that another step has changed. Tell whether the chain can leave it."""
         # Finding z takes the matrix itself, and not only a factor.
-        self.search = replace(self.search, factors=None)
+        self.guide = replace(self.guide, factors=None)
         conditional = Conditional(self.hessian, theta, others)
         try:
-            gaussian = self.search.gaussian(conditional)
+            gaussian = self.guide.gaussian(conditional)
         except NotPositiveDefiniteError:
             return False
         unused = self.rng.standard_normal(len(x))
@@ -129,7 +85,7 @@ class Chain:
         """
         moves: list[tuple[float, bool]] = []
         for _ in range(self.proposals.attempts):
-            if moves and self.search.marginal.expanded:
+            if moves and self.guide.search.marginal.expanded:
                 # Without sites the Gaussian fits less well, and z itself holds θ back.
                 self.state, _ = self.latent_move(self.state, self.rng)
             moves.append(self._move_theta(is_tuning))
@@ -157,7 +113,9 @@ class Chain:
     def _repeat_search(self) -> None:
         theta, others = self.state.conditional.theta, self.state.conditional.others
         with contextlib.suppress(np.linalg.LinAlgError, SamplingError):
-            self._restart(Guide.given(self.hessian, theta, self.state.x, others, self.rng))
+            self._restart(
+                Guide.given(self.hessian, self.guide.plan, theta, self.state.x, others, self.rng)
+            )
 
     def _move_theta(self, is_tuning: bool) -> tuple[float, bool]:
         theta, others = self.state.conditional.theta, self.state.conditional.others
@@ -168,7 +126,7 @@ class Chain:
         return probability, has_failed
 
     def _try(self, move: Move, retries: Iterable[Move] = ()) -> tuple[float, bool]:
-        """Take the first move that passes one random threshold. Report on the first of all."""
+        """Take the first move whose probability is over one uniform number. Report on the first."""
         threshold, reports = self.rng.random(), []
         for each in itertools.chain([move], retries):
             proposed, probability, has_failed = self._outcome(each)
@@ -183,7 +141,7 @@ class Chain:
         state = self.state
         conditional = Conditional(self.hessian, move.theta, state.conditional.others)
         try:
-            proposed = State.at(conditional, self.search.gaussian(conditional), state.z)
+            proposed = State.at(conditional, self.guide.gaussian(conditional), state.z)
         except NotPositiveDefiniteError:
             return state, 0.0, conditional.logp(state.x) > -np.inf
         return proposed, acceptance(proposed.weight - state.weight + move.correction), False

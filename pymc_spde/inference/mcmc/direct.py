@@ -6,6 +6,7 @@ third as much as the draw. Here each chain writes to shared memory instead. The 
 
 import contextlib
 import copy
+import operator
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
@@ -17,7 +18,7 @@ from rich.console import RenderableType
 from rich.progress import Progress, TextColumn
 
 from pymc_spde._graph_types import Value
-from pymc_spde._runtime.crew import Crew, shared_array
+from pymc_spde._runtime.workers import Workers, shared_array
 from pymc_spde._types import FitResult, Seed
 from pymc_spde.inference.mcmc.step import SHOWN, LatentGaussianStep
 from pymc_spde.inference.progress import counting_columns
@@ -87,8 +88,13 @@ def run_directly(
         rng.integers(2**30)  # as PyMC does, for the seed of a starting point
 
     shown = _Bars(records) if progressbar else contextlib.nullcontext()
-    with contextlib.suppress(KeyboardInterrupt), shown, np.errstate(all="ignore"):
-        Crew().map(lambda chain: records[chain].fill(iterations, rngs[chain]), range(chains), cores)
+
+    def run(chain: int) -> None:
+        records[chain].fill(iterations, rngs[chain])
+
+    workers = Workers(run, cores)
+    with contextlib.suppress(KeyboardInterrupt), shown, workers, np.errstate(all="ignore"):
+        list(workers.map(operator.call, [(chain,) for chain in range(chains)]))
     attrs = {"sampling_time": time.perf_counter() - started, "tuning_steps": tune}
 
     kept, count = _most_draws(records)

@@ -26,8 +26,6 @@ from pymc_spde.linalg import Factor, NotPositiveDefiniteError, Pattern
 _MAX_TERMS, _DEGREES = 36, (1, 2, 3)
 # The coefficients are shared by the chains, and take no more than this.
 _MAX_BYTES = 2**31
-# A smaller factor takes less time to compute than the rest of an iteration.
-_LEAST_ENTRIES = 10_000
 # Factors are computed at so many values for each term, spread somewhat wider than the marginal.
 _VALUES_PER_TERM, _WIDENING = 1.5, 1.3
 # Trials go out to this many standard deviations beyond the typical distance from the mode.
@@ -118,9 +116,7 @@ def interpolate(
 
 
 def _pruning(factor: Factor, rng: np.random.Generator) -> Pruning | None:
-    """Drop as much as is harmless. None if the factor is small, or needs double precision."""
-    if factor.layout.size < _LEAST_ENTRIES:
-        return None
+    """Drop as much as is harmless. None if the factor needs double precision."""
     draws = [factor.color(z) for z in rng.standard_normal((_SD_DRAWS, factor.pattern.shape[0]))]
     sds = np.sqrt(np.mean(np.square(draws), axis=0))
     for loss in _LOSSES:

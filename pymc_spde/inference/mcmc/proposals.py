@@ -13,19 +13,13 @@ from enum import Enum
 
 import numpy as np
 
-from pymc_spde.inference.hyper.exploration import (
-    Exploration,
-    around_modes,
-    fitted_proposal,
-)
 from pymc_spde.inference.hyper.mixture import Mixture
-from pymc_spde.inference.hyper.mixture_fit import moments
-from pymc_spde.inference.hyper.search import Search
+from pymc_spde.inference.hyper.mixture_fit import around_modes, fitted_proposal, moments
 from pymc_spde.inference.latent.dynamics import Dynamics
+from pymc_spde.inference.latent.marginal import Marginal
+from pymc_spde.inference.mcmc.guide import Guide
 from pymc_spde.inference.structure.programs import Arrays
 
-# An independent draw of more values than this is accepted too seldom.
-JOINT_UP_TO = 8
 # Each impulse costs a sweep, so there are few, and more rejections are borne than for the latents.
 _TARGET_ACCEPTANCE, _MAX_STEPS = 0.75, 10
 # A scale's logarithm often has a steep wall on one side.
@@ -33,7 +27,7 @@ _SHORT_SHARE = 0.15
 # The explored proposal is kept alone if it is accepted this often. If not, the approximate
 # marginal may be off, and one fitted to the chain takes half the share.
 _GOOD_RATE = 0.55
-# Draws from an emulated marginal that are accepted this often need next to no random walks.
+# Draws from a marginal with no long tail that are accepted this often need next to no random walks.
 _EXCELLENT_RATE = 0.75
 # An iteration makes enough attempts, up to a limit, to expect this many to be accepted.
 _ACCEPTED_PER_ITERATION, _MAX_ATTEMPTS = 0.78, 3
@@ -75,10 +69,11 @@ class Proposals:
         How many to make in an iteration.
     """
 
-    def __init__(self, search: Search, exploration: Exploration | None) -> None:
+    def __init__(self, guide: Guide) -> None:
+        search = guide.search
         self._search, top = search, search.modes[0]
         self._centre, self._root, size = top.theta, top.root, len(top.theta)
-        self.attempts, self._follows_gradient = min(size, 1), size > JOINT_UP_TO
+        self.attempts, self._follows_gradient = min(size, 1), guide.plan.gradient_moves and size > 0
         self._mixture, self._dynamics = (
             around_modes(search),
             Dynamics(_TARGET_ACCEPTANCE, _MAX_STEPS, _SHORT_SHARE),
@@ -87,11 +82,11 @@ class Proposals:
         self._points: list[np.ndarray] = []
         self._weights: list[float] = []
         self._rates: list[float] = []
-        self._explored = None if exploration is None else exploration.proposal
+        self._explored = guide.proposal
         self._mixture = self._explored or self._mixture
         self._candidates: list[tuple[np.ndarray, ...]] = []
         self._heights: dict[bytes, float] = {}
-        self._knows_tails = exploration is not None and exploration.is_emulated
+        self._knows_tails = guide.knows_tails
         self._drift = np.zeros(size)
         if self._follows_gradient and search.marginal.expanded:
             # A rough gradient is shifted, so that it is right at the mode.
@@ -167,7 +162,8 @@ class Proposals:
     def _gradient(self, theta: np.ndarray, others: Arrays) -> np.ndarray:
         """Make one sweep from the warm_start, so that the result depends on the position alone."""
         marginal = self._search.marginal
-        marginal.others = others
+        if others:
+            marginal = Marginal(marginal.hessian, others, has_sites=False)
         found = marginal(theta, self._search.warm_start(theta), np.inf, with_gradient=True).gradient
         return np.full(len(theta), np.nan) if found is None else found
 
@@ -219,7 +215,7 @@ class Proposals:
             self._knows_tails = False
             parts = [self._explored, fitted_proposal(search, thetas, counts, counts.sum())]
             self._mixture = Mixture.joined(parts, np.full(2, 0.5))
-        own = np.array([search.nearest(theta) == 0 for theta in thetas])
+        own = search.nearest(thetas) == 0
         if counts[own].sum() > 1:
             strength = 2.0 * len(self._root)
             self._centre, self._root = moments(thetas[own], counts[own], self._root, strength)

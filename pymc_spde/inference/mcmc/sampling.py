@@ -14,7 +14,8 @@ from pymc_spde._runtime.cores import free_cores, usable_cores
 from pymc_spde._runtime.threads import one_thread
 from pymc_spde._types import FitResult
 from pymc_spde.inference.mcmc.direct import run_directly
-from pymc_spde.inference.mcmc.step import LatentGaussianStep, NoLatentsError, log
+from pymc_spde.inference.mcmc.step import LatentGaussianStep, NoLatentsError
+from pymc_spde.inference.plan import described, log
 from pymc_spde.inference.structure.starts import starting_point
 from pymc_spde.inference.traces import Trace, label_fields, recorded_variables
 
@@ -81,15 +82,14 @@ def run_sampler(model: pm.Model, draws: int, thin: int, options: dict[str, Any])
         trace.require_room(rows, besides=3 * at_work * 8.0 * step._factor_size)
 
     if is_direct:
-        iterations = partial(step._iterations, tune, draws, at_work)
+        iterations = partial(step._iterations, tune, draws)
         seed, is_quiet = options.get("random_seed"), options.get("quiet", False)
         is_shown = options.get("progressbar", True) and not is_quiet
         with one_thread():
             step._prepare(usable_cores(cores))
             result = run_directly(iterations, trace, tune, draws, chains, at_work, seed, is_shown)
     else:
-        if is_alone:
-            step._work_ahead(tune, draws, needs_points)
+        step._writes_points = needs_points
         if possible := step._possible_point(point):  # PyMC jitters the start for NUTS alone
             options["initvals"] = {
                 value.name: (possible if value in step.vars else point)[value.name]
@@ -98,6 +98,8 @@ def run_sampler(model: pm.Model, draws: int, thin: int, options: dict[str, Any])
         step._prepare(usable_cores(cores))
         result = pm.sample(draws, model=model, **options)
     label_fields(result, model)
+    if hasattr(result, "posterior"):
+        result.posterior.attrs["plan"] = described(step._plans)
     return result
 
 

@@ -1,8 +1,5 @@
 """The block sampler as a PyMC step method."""
 
-import logging
-import time
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from statistics import fmean
@@ -20,20 +17,15 @@ from pymc_spde._graph_types import Tensor, Value
 from pymc_spde._runtime.threads import one_thread
 from pymc_spde._types import Seed
 from pymc_spde.inference.latent.hessian import Hessian
-from pymc_spde.inference.mcmc.chain import Chain, Guide
+from pymc_spde.inference.mcmc.chain import Chain
+from pymc_spde.inference.mcmc.guide import Guide
 from pymc_spde.inference.mcmc.points import Points
+from pymc_spde.inference.plan import Plan, described, log
 from pymc_spde.inference.structure.parts import Parts, Position
 from pymc_spde.inference.structure.roles import assign_roles
 from pymc_spde.inference.structure.starts import possible_starts
 from pymc_spde.inference.traces import INPUTS
 from pymc_spde.linalg import analyse
-
-# Under PyMC's logger, so that its handler and level apply.
-log = logging.getLogger("pymc.spde")
-
-# Each exchange with PyMC's main process interrupts a chain and empties its processor's caches. So a
-# chain works this long at a stretch, and then hands its points over one after another.
-_STRETCH_SECONDS = 0.1
 
 _Step = tuple[dict[str, np.ndarray], list[dict[str, Any]]]
 SHOWN = {"hyper_acceptance": "Hyper accept", "latent_acceptance": "Latent accept"}
@@ -115,9 +107,9 @@ class LatentGaussianStep(BlockedStep):
             log.info("The likelihood couples many predictors, so the chains may mix slowly.")
         # Before the chains fork, so that they share it.
         self._factor_size = sum(analyse(h.pattern).layout.size for h in self._hessians)
+        self._plans: list[Plan] = []
         self._guides: list[Guide] = []
         self._last: dict[str, np.ndarray] = {}
-        self._stops: tuple[int, ...] = ()
         self._writes_points = True
         self.reset_tuning()
 
@@ -125,21 +117,12 @@ class LatentGaussianStep(BlockedStep):
     def _points(self) -> Points:
         return Points(self._parts)
 
-    def _work_ahead(self, tune: int, draws: int, writes_points: bool) -> None:
-        """Promise a run of this length, in which nothing else changes the point.
-
-        A point costs a change of coordinates. Without them, the statistics bring a trace's inputs.
-        """
-        self._stops, self._writes_points = (tune, tune + draws), writes_points
-
     def _iterations(
-        self, tune: int, draws: int, at_work: int, rng: np.random.Generator
+        self, tune: int, draws: int, rng: np.random.Generator
     ) -> Iterator[tuple[list[Value], dict[str, float]]]:
-        """Run one of ``at_work`` prepared chains. Yield a trace's inputs, and the statistics."""
+        """Run a prepared chain. Yield a trace's inputs, and the statistics."""
         self.reset_tuning()
-        for guide in self._guides:
-            guide.search.marginal.at_work = at_work
-            self._chains.append(Chain(guide, rng))
+        self._chains = [Chain(guide, rng) for guide in self._guides]
         for count in range(tune + draws):
             if count == tune:
                 self.stop_tuning()
@@ -148,9 +131,14 @@ class LatentGaussianStep(BlockedStep):
 
     def _prepare(self, cores: int = 1) -> None:
         """Do the work that all chains share, unless it depends on other steps' variables."""
-        if not self._parts.roles.others and not self._guides:
+        if self._plans:
+            return
+        plans = [Plan.of(hessian, cores, has_chains=True) for hessian in self._hessians]
+        log.debug(f"Plan: {described(plans)}")
+        if not self._parts.roles.others:
             with one_thread(), np.errstate(all="ignore"):
-                self._guides = [Guide.shared(hessian, cores) for hessian in self._hessians]
+                self._guides = list(map(Guide.shared, self._hessians, plans))
+        self._plans = plans
 
     def _possible_point(self, point: dict[str, np.ndarray]) -> dict[str, np.ndarray] | None:
         """Return a point near this one at which the model is possible, if it is not here."""
@@ -167,8 +155,7 @@ class LatentGaussianStep(BlockedStep):
     def reset_tuning(self) -> None:
         """Forget the last chain."""
         self._chains: list[Chain] = []
-        self._ready: deque[_Step] = deque()
-        self._made, self.tune = 0, True
+        self.tune = True
 
     def stop_tuning(self) -> None:
         """Fit the proposals one last time, and freeze them."""
@@ -178,30 +165,21 @@ class LatentGaussianStep(BlockedStep):
 
     def step(self, point: dict[str, np.ndarray]) -> _Step:
         """Return the next point and its statistics."""
-        if self._ready:
-            return self._ready.popleft()
         with one_thread(), np.errstate(all="ignore"):
             if not self._move_to(point):
                 return point, [{**dict.fromkeys(self.stats_dtypes[0], 0), "log_density": np.nan}]
-            stop = min((stop for stop in self._stops if stop > self._made), default=0)
-            deadline, first = time.monotonic() + _STRETCH_SECONDS, self._advance(point)
-            while self._made < stop and time.monotonic() < deadline:
-                self._ready.append(self._advance(point))
-        return first
-
-    def _advance(self, point: dict[str, np.ndarray]) -> _Step:
-        positions, statistics = self._iterate()
-        if not self._writes_points:
-            return point, [{**statistics, INPUTS: self._parts.trace_inputs(positions, self.rng)}]
-        others = self._chains[0].state.conditional.others
-        self._last = self._points.write(positions, others, self.rng)
+            positions, statistics = self._iterate()
+            if not self._writes_points:  # a point costs a change of coordinates
+                inputs = self._parts.trace_inputs(positions, self.rng)
+                return point, [{**statistics, INPUTS: inputs}]
+            others = self._chains[0].state.conditional.others
+            self._last = self._points.write(positions, others, self.rng)
         return {name: self._last[name].copy() for name in point}, [statistics]
 
     def _iterate(self) -> tuple[list[Position], dict[str, float]]:
         count, chains = 1 if self.tune else self._thin, self._chains
         rates = [chain.advance(self.tune) for _ in range(count) for chain in chains]
         states = [chain.state for chain in chains]
-        self._made += 1
         hyper_rate, latent_rate, failed = map(fmean, zip(*rates, strict=True))
         statistics = {
             "hyper_acceptance": hyper_rate,
@@ -222,8 +200,10 @@ class LatentGaussianStep(BlockedStep):
             self._prepare()
             positions, others = self._points.read(point)
             guides = self._guides or [
-                Guide.given(hessian, *position, others, self.rng)
-                for hessian, position in zip(self._hessians, positions, strict=True)
+                Guide.given(hessian, plan, *position, others, self.rng)
+                for hessian, plan, position in zip(
+                    self._hessians, self._plans, positions, strict=True
+                )
             ]
             self._chains = [Chain(guide, self.rng) for guide in guides]
         elif not all(np.array_equal(point[name], value) for name, value in self._last.items()):

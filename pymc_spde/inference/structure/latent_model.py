@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.transforms import LogTransform
 from pytensor.graph import Variable
 from scipy import sparse
 
@@ -77,6 +78,7 @@ class LatentModel:
         self.is_transformed = self.theta.join(
             [np.full(v.type.shape, v.tag.transform is not None) for v in hyper]
         ).astype(bool)
+        self.is_logarithm = [isinstance(v.tag.transform, LogTransform) for v in hyper]
         prior, self.constraints = self._prior()
         self.prior_pattern = prior.pattern
 
@@ -113,8 +115,10 @@ class LatentModel:
         roles, (latents, hyper, others) = self.roles, self.inputs
         direct = [t.smooth.sum() for t in roles.terms if not roles.walk.predictors.get(t.smooth)]
         direct += [pt.as_tensor(group.remainder) for group in groups]
+        own = [t for t in roles.terms if not t.is_field and not roles.walk.predictors.get(t.smooth)]
         graphs = _simplified_together(
             groups,
+            hyperprior=rebuilt([term.logp.sum() for term in own], zeros),
             logp=rebuilt([term.logp.sum() for term in roles.terms], unused),
             direct=rebuilt(direct, unused),
             prior=rebuilt([prior.values], zeros),
@@ -130,6 +134,7 @@ class LatentModel:
         self._stage["shared"], self._direct = shared, graphs["direct"]
         self._early = Program(hyper + others, _flat(self._stage))
         self._logp = Program(shared + latents, graphs["logp"])
+        self._hyperprior = Program(hyper + others, graphs["hyperprior"])
         starts = itertools.accumulate((group.packing.size for group in groups), initial=0)
         self.groups = [Terms(g, shared, start) for g, start in zip(groups, starts, strict=False)]
 
@@ -203,6 +208,10 @@ class LatentModel:
         """Return the model's own log-density, or −inf."""
         value = float(self._logp(*stage.shared, *self.x.split(x))[0])
         return value if value < np.inf else -np.inf
+
+    def hyperprior(self, theta: np.ndarray, others: Arrays = ()) -> float:
+        """Return the terms of the log-density that hold no latent."""
+        return float(sum(self._hyperprior(*self.theta.split(theta), *others)))
 
     @cached_property
     def _direct_program(self) -> Program:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_spde._runtime.threads import one_thread
+from pymc_spde._runtime.threads import one_thread, own_threads
 from pymc_spde.linalg.cholesky import triangular
 from pymc_spde.linalg.cholesky.blas import GEMM
 from pymc_spde.linalg.cholesky.layout import Layout
@@ -63,10 +63,10 @@ class Factor:
         """Return A⁻¹b."""
         return self.color(self.half_solve(b))
 
-    def selected_inverse(self, threads: int = 1) -> np.ndarray:
+    def selected_inverse(self) -> np.ndarray:
         """Return the entries of A⁻¹ on A's own pattern."""
         layout, pattern = self.layout, self.pattern
-        result = selected_inverse(layout, self.values, threads)
+        result = selected_inverse(layout, self.values, own_threads())
         stored = pattern.derive(layout, lambda: layout.positions(pattern.rows, pattern.indices))
         return result.take(stored)
 

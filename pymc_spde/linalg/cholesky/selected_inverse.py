@@ -17,8 +17,6 @@ from pymc_spde.linalg.cholesky.triangular import unpack_panel
 
 # Rows are mirrored this many at a time, since one at a time misses the cache at every entry.
 _STRIP = 16
-# A factor with less arithmetic than this is done before a second thread would be of use.
-_WORTH_THREADS = 1e8
 # Each thread gets about so many branches, which evens out their sizes.
 _BRANCHES_PER_THREAD = 4
 
@@ -36,7 +34,7 @@ def selected_inverse(layout: Layout, values: np.ndarray, threads: int = 1) -> np
         with one_thread():
             _fill(*layout.panels, values, panel_of, panels, result, *room, GEMM)
 
-    if threads == 1 or layout.flops < _WORTH_THREADS:
+    if threads == 1:
         fill(np.arange(len(widths)))
         return result
     nearest = layout.rows[np.minimum(layout.row_start + widths, layout.row_end - 1)]

@@ -1,0 +1,125 @@
+"""Tell whether the Gaussian is good enough to draw from, and if not, tune moves that mend it.
+
+Where all responses are zero, the likelihood is a wall: flat on one side, and falling ever faster on
+the other. The best Gaussian is too narrow on the first side, and has a tail beyond the wall in which
+exp(η) swamps any mean. A level with very few events is skewed in the same way, only less.
+
+So the model's own log-density is compared with the Gaussian's at some draws. The gradient of their
+difference says how far each latent and each predictor would be pushed, in its own standard
+deviations. That is small for a nearly normal one, however many others there are. A
+wall that few draws meet pushes little on average, so the likelihood is also probed far out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_spde.inference.latent.conditional import Conditional
+from pymc_spde.inference.latent.gaussian import Gaussian
+from pymc_spde.inference.latent.state import LatentMove, State
+from pymc_spde.inference.structure.groups import Kind
+
+# So many draws give a mean push to within a fifth.
+_DRAWS = 48
+# A level with three events in all is pushed this far, and the Gaussian's interval holds 93% of it.
+_HARMFUL_PUSH = 0.28
+# A wall's slope grows by this factor from three standard deviations to four, as that of exp(η) does
+# if η has one of 1.8. It matters if the slopes at three add up to this.
+_STEEP, _HARMFUL_FORCE = 6.0, 3.0
+# The data rule out a draw whose log-density falls short by this many of its usual spreads, plus one.
+_RULED_OUT = 7.0
+# The lengths of the chain that tunes the moves, and of the one that times them.
+_TUNING, _TIMING = 60, 200
+# Draws are this many moves apart at the most, and fewer if their correlation is then under _LOOSE.
+_MAX_THINNING, _LOOSE = 8, 0.3
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """How the draws are to be checked, and mended.
+
+    Attributes
+    ----------
+    is_harmful
+        Whether every draw needs the exact moves. If not, only those near a ruled-out draw do.
+    shortfall
+        A draw is ruled out if its weight is so far below the log marginal.
+    step_size, thinning
+        The moves' step, and their number for each draw.
+    memory
+        The correlation that is left between one such draw and the next.
+    """
+
+    is_harmful: bool = False
+    shortfall: float = np.inf
+    step_size: float = 0.2
+    thinning: int = 3
+    memory: float = 1.0
+
+    def move(self) -> LatentMove:
+        """Return a move that is ready for use."""
+        move = LatentMove(may_be_stiff=True)
+        move.step_size = self.step_size
+        return move
+
+
+def measure_misfit(
+    conditional: Conditional, gaussian: Gaussian, log_marginal: float, rng: np.random.Generator
+) -> Misfit:
+    """Compare a Gaussian with the model."""
+    if conditional.model.is_gaussian:
+        return Misfit()
+    z = rng.standard_normal((_DRAWS, len(gaussian.mean)))
+    departures = gaussian.color(z)
+    draws = gaussian.mean + departures
+    weights = [conditional.logp(x) - gaussian.logp(own) for x, own in zip(draws, z, strict=True)]
+    low, middle = np.quantile(np.maximum(weights, -1e100), [0.16, 0.5])
+    shortfall = log_marginal - middle + _RULED_OUT * (middle - low + 1)
+
+    forces = np.array([conditional.force(x) for x in draws])
+    pushes = np.abs(_with_predictors(conditional, gaussian.color(gaussian.pull_back(forces, z))))
+    sds = np.sqrt(np.mean(_with_predictors(conditional, departures) ** 2, axis=0))
+    # One draw far beyond a wall counts for no more than a whole standard deviation.
+    pushes = np.fmin(pushes[:, sds > 0] / sds[sds > 0], 1.0)
+    scores = pushes.mean(axis=0) - np.sqrt(np.log(pushes.shape[1]) / _DRAWS) * pushes.std(axis=0)
+    force = _force_of_walls(conditional, gaussian.mean, sds[len(gaussian.mean) :])
+    if scores.max() < _HARMFUL_PUSH and force < _HARMFUL_FORCE:
+        return Misfit(shortfall=shortfall)
+    worst = np.flatnonzero(sds > 0)[np.argsort(scores)[-8:]]
+    return _tuned(State.drawn(conditional, gaussian, rng), worst, rng)
+
+
+def _with_predictors(conditional: Conditional, changes: np.ndarray) -> np.ndarray:
+    """Append to each change of x that of η."""
+    offset = conditional.stage.offset
+    return np.hstack([changes, [conditional.predictor(change) - offset for change in changes]])
+
+
+def _force_of_walls(conditional: Conditional, mean: np.ndarray, sds: np.ndarray) -> float:
+    """Add up the slopes, for each standard deviation, of the walls that far draws would meet."""
+    eta, shared, total = conditional.predictor(mean), conditional.stage.shared, 0.0
+    for terms in conditional.model.groups:
+        centre, sd = eta[terms.rows], sds[terms.rows]
+        for side in (-sd, sd) if terms.kind != Kind.QUADRATIC else ():
+            middle, near, far = (terms.gradient(shared, centre + k * side) for k in (0, 3, 4))
+            is_steep = np.abs(far - middle) > _STEEP * np.abs(near - middle)
+            total += np.sum(-near * side, where=is_steep & (near * side < 0))
+    return float(total)
+
+
+def _tuned(state: State, watched: np.ndarray, rng: np.random.Generator) -> Misfit:
+    """Tune the step, and see how soon the watched latents and predictors forget where they were."""
+    move, path = Misfit().move(), []
+    for count in range(_TUNING + _TIMING):
+        state, probability = move(state, rng)
+        move.learn(probability)
+        if count >= _TUNING:
+            path.append(np.append(state.x, state.conditional.predictor(state.x))[watched])
+    values = np.array(path)
+    for lag in range(1, _MAX_THINNING + 1):
+        jumps = np.mean((values[lag:] - values[:-lag]) ** 2, axis=0) / (2 * values.var(axis=0))
+        if (memory := float(np.nan_to_num(1 - jumps.min(), nan=1.0))) < _LOOSE:
+            break
+    return Misfit(True, -np.inf, move.step_size, lag, max(memory, 0.0))

@@ -1,0 +1,162 @@
+"""Integrate over θ, for as long as the posterior's shape demands.
+
+This is adaptive importance sampling (Cornuet et al. 2012). Each round evaluates the marginal at
+evenly spread values from a proposal, which is then fitted anew. An ``emulator`` fills in between the
+values, and predicts each from the others. Those predictions' errors show how wrong the intervals can
+still be, and the rounds go on until that is little. A marginal that is nearly normal takes one
+round. One that no emulator follows takes many, until the values suffice by themselves.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from pymc_spde.inference.hyper.emulator import MAX_ROWS, emulated, takes_gradient
+from pymc_spde.inference.hyper.integral import Integral
+from pymc_spde.inference.hyper.mixture import Mixture
+from pymc_spde.inference.hyper.mixture_fit import around_modes, guarded
+from pymc_spde.inference.hyper.prior_table import PriorTable
+from pymc_spde.inference.hyper.search import Search
+from pymc_spde.inference.hyper.tails import with_tails
+from pymc_spde.inference.hyper.warm_start import WarmStart
+from pymc_spde.inference.hyper.weights import coverage_error, intervals, pareto_k
+from pymc_spde.inference.latent.conditional import Expansion
+from pymc_spde.inference.latent.marginal import Each, Estimate, Marginal
+
+# The rounds end when no 95% interval should be off by more than this share of the posterior.
+_ACCURATE = 0.013
+# The first round has at least so many values for each, and later ones double them, up to a limit.
+_PER_HYPERPARAMETER, MAX_VALUES = 3, 4096
+# So many emulated values leave the intervals an error of about half of what is allowed.
+_EMULATED = 4096
+# The values need be no closer than this, which one sweep from a good warm start achieves. Sweeps
+# that end further than _UNSETTLED from their fixed point give no value.
+_TOLERANCE, _UNSETTLED = 0.2, 5.0
+# The share of heavy tails in the proposals, which the integral needs more than a chain does.
+_GUARD_SHARE = 0.3
+# Beyond this Pareto k, an importance sample's error falls too slowly (Vehtari et al. 2024).
+_POOR_TAIL = 0.7
+
+
+def normal_at_modes(search: Search, rng: np.random.Generator) -> Integral:
+    """Take the normal distribution at each mode, with no further value of the marginal."""
+    modes, size = search.modes, len(search.modes[0].theta)
+    estimates = [probe for mode in modes for probe in mode.probes]
+    normal = Mixture.joined([Mixture.around(m.theta, m.root, 1e6) for m in modes], search.masses)
+    thetas = normal.spread_evenly(_EMULATED if size else 1, rng)
+    log_weights = np.full(len(thetas), special.logsumexp([mode.log_mass for mode in modes]))
+    return Integral(search, estimates, thetas, normal.logp(thetas), log_weights)
+
+
+def integrate(search: Search, budget: int, rng: np.random.Generator, each: Each) -> Integral:
+    """Evaluate the marginal until the intervals are accurate, or at ``budget`` values."""
+    marginal, size = search.marginal, len(search.modes[0].theta)
+    if not size or not budget:
+        return normal_at_modes(search, rng)
+    before, share = sum(len(m.probes) for m in search.modes), budget // (2 * len(search.modes))
+    search = replace(search, modes=[with_tails(marginal, m, share, each) for m in search.modes])
+    probes = [probe for mode in search.modes for probe in mode.probes]
+    log_prior = partial(marginal.model.hyperprior, others=marginal.others)
+    priors, left = (
+        [PriorTable(log_prior, mode) for mode in search.modes],
+        budget + before - len(probes),
+    )
+    proposal, rounds, drawn = around_modes(search), list[tuple[Mixture, int]](), list[Estimate]()
+    first = 2 ** (_PER_HYPERPARAMETER * max(size, 2) - 1).bit_length()
+    while True:
+        search = _with_warm_starts(search, probes + drawn)
+        count = min(left - len(drawn), len(drawn) or first)
+        rounds.append((proposal, count))
+        items = [
+            (theta, search.warm_start(theta), takes_gradient(number, size))
+            for number, theta in enumerate(proposal.spread_evenly(count, rng), len(probes + drawn))
+        ]
+        drawn += each(_evaluated, marginal, items)
+        found = _weighted(search, priors, probes, drawn, rounds, rng)
+        # A long tail may hide a further bend, so it takes a round that was aimed at it.
+        is_tested = len(rounds) > 1 or not any(mode.tails for mode in search.modes)
+        if (is_tested and found.interval_error <= _ACCURATE) or len(drawn) == left:
+            break
+        proposal = guarded(found.proposal, _GUARD_SHARE)
+    x = search.warm_start(search.modes[0].theta).x
+    lost = sum(marginal.at(e.theta).logp(x) > -np.inf for e in drawn if e.value == -np.inf)
+    return replace(
+        found,
+        search=_with_warm_starts(search, found.estimates),
+        evaluations=budget - left + len(drawn),
+        failures=lost / len(drawn),
+    )
+
+
+def _evaluated(
+    marginal: Marginal, theta: np.ndarray, start: Expansion, with_gradient: bool
+) -> Estimate:
+    with_gradient = with_gradient and not marginal.expanded
+    estimate = marginal(theta, start, _TOLERANCE, with_gradient)
+    if estimate.value == -np.inf and not marginal.model.is_gaussian:
+        estimate = marginal(theta, Expansion(marginal.model.start_x), _TOLERANCE)
+    if estimate.distance > _UNSETTLED:
+        estimate = replace(estimate, value=-np.inf)
+    return replace(marginal.with_skew(estimate), approx=None)
+
+
+def _weighted(
+    search: Search,
+    priors: list[PriorTable],
+    probes: list[Estimate],
+    drawn: list[Estimate],
+    rounds: list[tuple[Mixture, int]],
+    rng: np.random.Generator,
+) -> Integral:
+    """Weight the drawn values, or many emulated ones if those leave less doubt."""
+    thetas, values = np.array([e.theta for e in drawn]), np.array([e.value for e in drawn])
+    # Each value counts as drawn from the blend of all proposals, which steadies the weights.
+    blend = special.logsumexp([q.logp(thetas) + np.log(n / len(drawn)) for q, n in rounds], 0)
+    log_weights = np.maximum(values - blend, -1e100)
+    usable = [e for e in probes + drawn if e.value > -np.inf and e.distance <= _UNSETTLED]
+    own = Integral(search, usable, thetas, blend, log_weights, evaluations=len(drawn))
+    weights = special.softmax(log_weights)
+    error = max(coverage_error(intervals(thetas, weights), thetas, weights), np.sum(weights**2))
+    own = replace(own, interval_error=error)
+    if len(drawn) > MAX_ROWS:  # an emulator would be slow, and add little
+        return own
+
+    emulate, predictions = emulated(search, priors, probes + drawn)
+    source = rounds[-1][0]
+    for _ in range(3):  # while the proposal misses some of what the emulator has found
+        points = source.spread_evenly(_EMULATED, rng)
+        log_source = source.logp(points)
+        heights = np.maximum(emulate(points) - log_source, -1e100)
+        many = replace(own, thetas=points, log_source=log_source, log_weights=heights)
+        if not pareto_k(heights) > _POOR_TAIL:
+            break
+        source = guarded(many.proposal, _GUARD_SHARE)
+    masses = np.exp([values, predictions[len(probes) :]] - blend - many.log_evidence) / len(drawn)
+    # A value that stands alone, far out, is poorly predicted. But the emulator now knows it.
+    doubts, ends = np.subtract(*np.minimum(masses, 2 / len(drawn))), intervals(points, many.weights)
+    # Evenly spread points err about half as much as random ones.
+    error = np.hypot(
+        coverage_error(ends, thetas, doubts), coverage_error(ends, points, many.weights) / 2
+    )
+    is_own_better = own.interval_error < min(error, 3 * _ACCURATE)
+    return own if is_own_better else replace(many, interval_error=error)
+
+
+def _with_warm_starts(search: Search, estimates: list[Estimate]) -> Search:
+    """Fit each mode's warm start anew, to the values near it that a chain might visit."""
+    modes, owners = [], search.nearest(np.array([estimate.theta for estimate in estimates]))
+    for number, mode in enumerate(search.modes):
+        size = len(mode.theta)
+        lowest = mode.value - 6 - size
+        own = [
+            e for e, i in zip(estimates, owners, strict=True) if e.value > lowest and i == number
+        ]
+        if len(own) > 2 * size + 1:
+            thetas, expansions = np.array([e.theta for e in own]), [e.expansion for e in own]
+            mode = replace(mode, warm_start=WarmStart(mode.theta, mode.root, thetas, expansions))
+        modes.append(mode)
+    return replace(search, modes=modes)
