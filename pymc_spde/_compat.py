@@ -72,6 +72,16 @@ def labelled_like(tensor: Tensor, variable: Variable) -> Tensor:
     return xtensor_from_tensor(tensor, variable.type.dims)
 
 
+def zero_sum_axes(model: pm.Model, rv: Variable) -> list[int]:
+    """List the axes along which a variable's transform makes it sum to zero."""
+    transform = model.rvs_to_transforms[rv]
+    if getattr(transform, "name", None) != "zerosum":  # pymc.dims has a class of its own
+        return []
+    if is_labelled(rv):
+        return [rv.type.dims.index(dim) for dim in transform.dims]
+    return [axis % rv.ndim for axis in transform.zerosum_axes]
+
+
 def lowered(outputs: Sequence[Tensor]) -> list[Tensor]:
     """Write the labelled arrays of ``pymc.dims`` as plain tensors."""
     if not any(map(is_labelled, ancestors(outputs))):

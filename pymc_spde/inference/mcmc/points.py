@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from pymc_spde._compat import lowered
 from pymc_spde.distributions.coordinates import Coordinates
 from pymc_spde.distributions.field import is_field
 from pymc_spde.inference.structure.missing import imputations
@@ -34,6 +35,9 @@ class Points:
                 inputs = graph.frozen(model.replace_rvs_by_values(rv.owner.inputs[2:]))
                 to_values.append(graph.expressed([rv])[0])
                 to_latents.append(graph.transforms[rv].forward(value, None, None, *inputs))
+            elif rv in graph.zero_sums:
+                to_values.append(graph.zero_sums[rv].raw(stand_in))
+                to_latents.append(graph.zero_sums[rv].latent(*lowered([value])))
             else:
                 to_values.append(stand_in)
                 to_latents.append(value)

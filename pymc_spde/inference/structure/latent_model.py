@@ -152,6 +152,8 @@ class LatentModel:
                 if len(shape) > 1:
                     precision = Repeated(precision, size // shape[-1])
                 block, rows = precision.matrix, precision.constraints
+            elif rv in graph.zero_sums:
+                rows = graph.zero_sums[rv].constraints()
             blocks.append(block)
             constraints.append(sparse.csr_array((0, size)) if rows is None else rows)
         stacked = sparse.block_diag(constraints, format="csr")

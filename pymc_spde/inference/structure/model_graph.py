@@ -21,6 +21,7 @@ from pymc_spde.distributions.coordinates import Coordinates
 from pymc_spde.inference.structure.gaussian_priors import is_rewritable, rewritten
 from pymc_spde.inference.structure.linear_rules import operation_name
 from pymc_spde.inference.structure.summands import independent_summands
+from pymc_spde.inference.structure.zero_sums import ZeroSum
 from pymc_spde.interpreter import evaluate, rebuilt
 
 
@@ -75,6 +76,8 @@ class ModelGraph:
     model : pm.Model
     fields : collection of random variables
         The fields whose stand-in is the latent vector. Other stand-ins are the value variables.
+    zero_sums : dict
+        The coordinates of those zero-sum variables whose stand-in is a constrained latent.
     missing : list of random variables
         Missing responses. They are integrated out, by leaving out their terms.
     point : dict
@@ -85,12 +88,13 @@ class ModelGraph:
         self,
         model: pm.Model,
         fields: Collection[Variable],
+        zero_sums: Mapping[Variable, ZeroSum],
         missing: list[Variable],
         point: Mapping[str, np.ndarray],
     ) -> None:
         self.model, self.missing, self.data = model, missing, dict[Any, Any]()
         self.stand_ins: dict[Variable, Variable] = {}
-        self.transforms = dict(model.rvs_to_transforms)
+        self.zero_sums, self.transforms = zero_sums, dict(model.rvs_to_transforms)
         for rv in model.free_RVs:
             value = model.rvs_to_values[rv]
             stand_in = pt.TensorType(value.dtype, np.shape(point[value.name]))(value.name)
@@ -99,12 +103,17 @@ class ModelGraph:
                 batch = stand_in.type.shape[: rv.ndim - len(op.family.shape)]
                 stand_in = pt.TensorType("float64", (*batch, op.latent_size))(rv.name)
                 self.transforms[rv] = Coordinates(op.family, op.names, op.basis)
+            elif rv in zero_sums:
+                stand_in = pt.TensorType(value.dtype, zero_sums[rv].shape)(rv.name)
+                self.transforms[rv] = None
             stand_in.tag.transform = self.transforms[rv]
             self.stand_ins[rv] = stand_in
-        # PyMC needs labelled values for the variables of pymc.dims. ``frozen`` takes them out.
-        own = {rv: value for rv, value in model.rvs_to_values.items() if is_labelled(value)}
-        self._labelled = {
-            own[rv]: labelled_like(v, own[rv]) for rv, v in self.stand_ins.items() if rv in own
+        # PyMC needs plain inputs as values, and labelled ones for pymc.dims. ``frozen`` fills them.
+        own = {rv: value for rv in model.free_RVs if is_labelled(value := model.rvs_to_values[rv])}
+        own |= {rv: rv.type(rv.name) for rv in zero_sums}
+        given = self.stand_ins | {rv: z.levels(self.stand_ins[rv]) for rv, z in zero_sums.items()}
+        self._placeholders = {
+            v: labelled_like(given[rv], v) if is_labelled(v) else given[rv] for rv, v in own.items()
         }
         self._values = model.rvs_to_values | self.stand_ins | own
 
@@ -138,6 +147,8 @@ class ModelGraph:
         """Return a term's summands, each as it is and in the form that is best approximated."""
         if is_field:
             return [(term, term)]
+        if variable in self.zero_sums:  # its one check is of the sums, which rounding could fail
+            (term,) = rebuilt([term], {}, _unchecked)
         if variable in self._values and is_rewritable(variable) and not self.transforms[variable]:
             value, *parameters = self.expressed([variable, *variable.owner.inputs[2:]])
             length = value.type.shape[-1] or np.shape(evaluate(value))[-1]
@@ -163,7 +174,7 @@ class ModelGraph:
 
     def frozen(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Turn data into constants, so that what depends on data alone is computed once."""
-        constants = dict(self._labelled)
+        constants = dict(self._placeholders)
         for variable in graph_inputs(outputs):
             if isinstance(variable, SharedVariable) and not isinstance(variable.type, RandomType):
                 value = self.data.setdefault(variable, variable.get_value())

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_spde._compat import zero_sum_axes
 from pymc_spde._graph_types import Value
 from pymc_spde.distributions.coordinates import Coordinates
 from pymc_spde.distributions.field import is_field
@@ -21,7 +21,8 @@ from pymc_spde.inference.structure.missing import missing_responses
 from pymc_spde.inference.structure.model_graph import ModelGraph, Summand
 from pymc_spde.inference.structure.predictors import SMALL, Walk, walk
 from pymc_spde.inference.structure.summands import overlapping, sources_of
-from pymc_spde.interpreter import dependents, untraced
+from pymc_spde.inference.structure.zero_sums import ZeroSum
+from pymc_spde.interpreter import dependents, evaluate, untraced
 
 # Each costs the pilot a sweep or two, and their covariance must be learnt from a few hundred.
 _MAX_HYPERPARAMETERS = 64
@@ -109,13 +110,19 @@ def assign_roles(
     others = {rv: why for rv in free if (why := _obstacle(model, rv, allowed))}
     in_precisions = _inside_precisions(model)
     others |= {rv: "it sets another field's precision" for rv in in_precisions if is_field(rv)}
+    starts = {rv: point[model.rvs_to_values[rv].name] for rv in model.free_RVs}
+    zero_sums = {
+        rv: coordinates
+        for rv in free
+        if rv not in {*others, *in_precisions}
+        and (coordinates := ZeroSum.of(model, rv, np.shape(starts[rv])))
+    }
     while True:
         fields = [rv for rv in free if is_field(rv) and rv not in others]
-        graph = ModelGraph(model, fields, missing, point)
-        example = {
-            stand_in: np.zeros(stand_in.type.shape) if rv in fields else point[stand_in.name]
-            for rv, stand_in in graph.stand_ins.items()
-        }
+        graph = ModelGraph(model, fields, zero_sums, missing, point)
+        values = starts | {rv: np.zeros(graph.stand_ins[rv].type.shape) for rv in fields}
+        values |= {rv: evaluate(z.latent(pt.as_tensor(starts[rv]))) for rv, z in zero_sums.items()}
+        example = {stand_in: values[rv] for rv, stand_in in graph.stand_ins.items()}
         sizes = {rv: int(np.size(example[v])) for rv, v in graph.stand_ins.items()}
         latents = [
             rv
@@ -134,8 +141,9 @@ def assign_roles(
             if rv in fields or (sizes[rv] > SMALL and why != _SCALES)
         }
         others |= lost
-        if not any(rv in fields for rv in lost):
+        if not any(rv in fields or rv in zero_sums for rv in dropped):
             break
+        zero_sums = {rv: z for rv, z in zero_sums.items() if rv not in dropped}
 
     latents = [rv for rv in latents if rv not in dropped]
     room = _MAX_HYPERPARAMETERS
@@ -176,12 +184,9 @@ def _inside_precisions(model: pm.Model) -> list[Variable]:
 
 
 def _may_be_latent(model: pm.Model, rv: Variable, size: int) -> bool:
-    transform, kind = (
-        model.rvs_to_transforms[rv],
-        type(getattr(rv.owner.op, "core_op", rv.owner.op)).__name__,
-    )
-    if transform is not None and not isinstance(transform, ZeroSumTransform):
+    if model.rvs_to_transforms[rv] is not None and not zero_sum_axes(model, rv):
         return False
+    kind = operation_name(rv.owner)
     return kind in _GAUSSIAN or (size > SMALL and kind not in _PEAKED)
 
 

@@ -73,11 +73,14 @@ def possible_starts(
 def _latent_starts(
     model: LatentModel, x: np.ndarray, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Yield x, and then x with its effects jittered. Fields stay, and so keep their constraints."""
+    """Yield x, and then x with its effects jittered, within any constraints. Fields stay."""
     yield x
     is_effect = np.diff(model.prior_pattern.indptr) == 0
     for _ in range(4 if is_effect.any() else 0):
-        yield x + is_effect * rng.uniform(-1, 1, len(x))
+        jitter = is_effect * rng.uniform(-1, 1, len(x))
+        if model.constraints is not None:  # those of effects are orthonormal
+            jitter -= model.constraints @ jitter @ model.constraints
+        yield x + jitter
 
 
 def _impossible(model: LatentModel, theta: np.ndarray, x: np.ndarray, others: Arrays) -> list[str]:
