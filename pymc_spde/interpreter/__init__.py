@@ -5,9 +5,10 @@ on long vectors, so calling NumPy for each loses little.
 
 ``graphs`` asks questions of a graph, and copies it. ``nodes`` gives the NumPy call for one node,
 and ``program`` strings those together. ``rewriting`` makes a graph cheaper before it is run, with
-``arithmetic`` for the plainest.
+``arithmetic`` for the plainest. ``branches`` finds what an ``ifelse`` may leave out.
 """
 
+from pymc_spde.interpreter.branches import conditional_variables, gradients
 from pymc_spde.interpreter.graphs import (
     dependents,
     is_constant,
@@ -19,6 +20,7 @@ from pymc_spde.interpreter.nodes import as_arrays
 from pymc_spde.interpreter.program import Program, evaluate, node_function, numpy_function
 from pymc_spde.interpreter.rewriting import (
     NUMPY_MODE,
+    branches_decided,
     constants_folded,
     merged,
     simplified,
@@ -29,9 +31,12 @@ __all__ = [
     "NUMPY_MODE",
     "Program",
     "as_arrays",
+    "branches_decided",
+    "conditional_variables",
     "constants_folded",
     "dependents",
     "evaluate",
+    "gradients",
     "is_constant",
     "merged",
     "node_function",

@@ -1,7 +1,7 @@
 """The NumPy call for each node of a graph.
 
 Most Ops have a Python version, ``perform``. It is bypassed where it is slow, and a node that has
-none that is quick, such as a loop, is compiled by itself.
+none, or none that is quick, such as a loop, is compiled by itself.
 
 An array with no axes may come and go as a NumPy scalar, whose arithmetic is ten times as quick.
 """
@@ -18,6 +18,7 @@ import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.scalar import Composite
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import All, Sum
@@ -142,11 +143,18 @@ class _Compiled:
 def _performed(node: Apply) -> NodeFunction:
     op, count = node.op, len(node.outputs)
     op.prepare_node(node, None, None, "py")
+    compiled: _Compiled | None = None
 
     def perform(*inputs: Value) -> Value:
-        storage: list[list[Any]] = [[None] for _ in range(count)]
-        op.perform(node, as_arrays(node.inputs, inputs), storage)
-        return storage[0][0] if count == 1 else [cell[0] for cell in storage]
+        nonlocal compiled
+        if compiled is None:
+            storage: list[list[Any]] = [[None] for _ in range(count)]
+            try:
+                op.perform(node, as_arrays(node.inputs, inputs), storage)
+                return storage[0][0] if count == 1 else [cell[0] for cell in storage]
+            except (NotImplementedError, MethodNotDefined):  # only a call tells that there is none
+                compiled = _Compiled(node)
+        return compiled(*inputs)
 
     return perform
 

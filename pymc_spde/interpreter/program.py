@@ -1,14 +1,16 @@
 """Run a graph as a flat list of NumPy calls: many times (``Program``) or once (``evaluate``)."""
 
+import functools
 import operator
-from collections.abc import Callable, MutableMapping, Sequence
+from collections.abc import Callable, Collection, MutableMapping, Sequence
 
 import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Apply, Constant, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors
 
 from pymc_spde._graph_types import NodeFunction, Value
+from pymc_spde.interpreter.branches import branch, is_ifelse, unconditional_nodes
 from pymc_spde.interpreter.nodes import as_arrays, inner_graph, plain_function
 
 
@@ -26,10 +28,34 @@ def _quickest(value: Value) -> Value:
 
 def node_function(node: Apply) -> NodeFunction:
     """Return a function of the node's inputs that gives its output, or a list of several."""
+    if is_ifelse(node):
+        return _chooser(node, node.inputs)
     if (graph := inner_graph(node)) is None:
         return plain_function(node)
     inner = Program(*graph)
     return inner if len(node.outputs) > 1 else lambda *values: inner(*values)[0]
+
+
+def _sources(node: Apply, ready: Collection[Variable]) -> list[Variable]:
+    """List a node's inputs. An ``ifelse`` takes its condition, and what its branches read."""
+    if not is_ifelse(node):
+        return node.inputs
+    above = ancestors(node.inputs[1:], blockers=ready)
+    return [node.inputs[0], *(v for v in above if v in ready or v.owner is None)]
+
+
+def _chooser(node: Apply, sources: list[Variable]) -> NodeFunction:
+    """Return the function of an ``ifelse``'s sources that runs one branch."""
+
+    @functools.cache
+    def program(is_true: bool) -> Program:
+        return Program(sources[1:], branch(node, is_true))
+
+    def choose(condition: Value, *values: Value) -> Value:
+        results = program(bool(condition))(*values)
+        return results if len(results) > 1 else results[0]
+
+    return choose
 
 
 def _getter(places: list[int]) -> Callable[[list[Value]], Sequence[Value]]:
@@ -57,14 +83,17 @@ class Program:
             return slots[variable]
 
         self._steps = []
-        nodes, kept = list(toposort(outputs, blockers=inputs)), {*inputs, *outputs}
-        last_use = {v: node for node in nodes for v in node.inputs if v.owner and v not in kept}
+        nodes, kept = unconditional_nodes(outputs, inputs), {*inputs, *outputs}
+        ready = {*inputs, *(variable for node in nodes for variable in node.outputs)}
+        reads = {node: _sources(node, ready) for node in nodes}
+        last_use = {v: node for node in nodes for v in reads[node] if v.owner and v not in kept}
         for node in nodes:
-            sources = [slot(variable) for variable in node.inputs]
-            spent += [slots[v] for v in dict.fromkeys(node.inputs) if last_use.get(v) is node]
+            sources = [slot(variable) for variable in reads[node]]
+            spent += [slots[v] for v in dict.fromkeys(reads[node]) if last_use.get(v) is node]
             targets = [slot(variable, computed=True) for variable in node.outputs]
             target = targets[0] if len(targets) == 1 else targets
-            self._steps.append((node_function(node), _getter(sources), target))
+            function = _chooser(node, reads[node]) if is_ifelse(node) else node_function(node)
+            self._steps.append((function, _getter(sources), target))
         self._outputs = [slot(variable) for variable in outputs]
 
     def __call__(self, *inputs: Value) -> list[Value]:
@@ -101,10 +130,14 @@ def evaluate(variable: Variable, known: MutableMapping[Variable, Value] | None =
     if variable.owner is None:
         return _stored_value(variable)
     with np.errstate(all="ignore"):
-        for node in toposort([variable], blockers=known):
-            inputs = [known[v] if v in known else _stored_value(v) for v in node.inputs]
-            result = node_function(node)(*inputs)
-            results = [result] if len(node.outputs) == 1 else result
+        for node in unconditional_nodes([variable], known):
+            if is_ifelse(node):
+                taken = branch(node, bool(evaluate(node.inputs[0], known)))
+                results = [evaluate(v, known) for v in taken]
+            else:
+                inputs = [known[v] if v in known else _stored_value(v) for v in node.inputs]
+                result = node_function(node)(*inputs)
+                results = [result] if len(node.outputs) == 1 else result
             for output, value in zip(node.outputs, as_arrays(node.outputs, results), strict=True):
                 known.setdefault(output, value)
     return known[variable]

@@ -25,7 +25,8 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_spde._graph_types import Value
 from pymc_spde.interpreter.arithmetic import delicate, tidied
-from pymc_spde.interpreter.graphs import rebuilt
+from pymc_spde.interpreter.branches import branch, is_ifelse
+from pymc_spde.interpreter.graphs import is_constant, rebuilt
 from pymc_spde.interpreter.nodes import inner_graph
 from pymc_spde.interpreter.program import evaluate
 
@@ -71,8 +72,24 @@ def _unfused(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     return rebuilt(graph[1], dict(zip(graph[0], inputs, strict=True)))
 
 
+def branches_decided(outputs: Sequence[Variable]) -> list[Variable]:
+    """Take the branch of each ``ifelse`` whose condition is constant. Give others one output."""
+
+    def rule(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+        if not is_ifelse(node):
+            return None
+        node = node.clone_with_new_inputs(inputs, strict=False)
+        if is_constant(inputs[0]):
+            return branch(node, bool(evaluate(inputs[0])))
+        pairs = zip(branch(node, True), branch(node, False), strict=True)
+        return [type(node.op)(n_outs=1)(inputs[0], *p) for p in pairs] if node.outputs[1:] else None
+
+    return rebuilt(outputs, {}, rule)
+
+
 def constants_folded(outputs: Sequence[Variable]) -> list[Variable]:
     """Compute all that depends only on constants, and change nothing else."""
+    outputs = branches_decided(outputs)  # a branch that the data rule out may fail on them
     fixed: dict[Variable, Variable] = {}
     needed = list(outputs)
     for node in toposort(outputs):

@@ -29,7 +29,7 @@ from pymc_spde.inference.structure.design import Predictor
 from pymc_spde.inference.structure.linear_rules import Context
 from pymc_spde.inference.structure.packing import Packing
 from pymc_spde.inference.structure.summands import overlapping
-from pymc_spde.interpreter import dependents, rebuilt, simplified
+from pymc_spde.interpreter import dependents, gradients, rebuilt, simplified
 from pymc_spde.linalg import Pattern
 from pymc_spde.linalg.column_groups import column_groups
 
@@ -129,7 +129,7 @@ def _group(
         links, is_exact = None, False
     inputs, total = [p.stand_in for p in predictors], _sum(terms)
     if is_quadratic and is_exact:
-        gradient = _plain_gradients(total, inputs)
+        gradient = gradients(total, inputs)
         return Group(Kind.QUADRATIC, predictors, Pattern.of(links), True, [total], gradient)
 
     pattern = Pattern.of(diagonal if links is None else links + diagonal)
@@ -203,8 +203,4 @@ def _gradients(total: Variable, inputs: list[Variable]) -> list[Variable]:
     """Stabilise first, since the gradient of, say, log(sigmoid(η)) can no longer be mended."""
     with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
         (total,) = simplified([total], _stabilised)
-    return _plain_gradients(total, inputs)
-
-
-def _plain_gradients(total: Variable, inputs: list[Variable]) -> list[Variable]:
-    return pt.grad(total, inputs, disconnected_inputs="ignore", return_disconnected="zero")
+    return gradients(total, inputs)

@@ -25,6 +25,7 @@ from pymc_spde.inference.structure.programs import Arrays, Terms, gradient_progr
 from pymc_spde.inference.structure.roles import Roles
 from pymc_spde.interpreter import (
     Program,
+    conditional_variables,
     evaluate,
     rebuilt,
     shared_stage,
@@ -129,7 +130,9 @@ class LatentModel:
             graphs[name] = [pt.add(np.float64(0.0), *graphs[name])]
         late = [v for group in groups for name in _GROUP_GRAPHS for v in getattr(group, name)]
         cuts = [v for group in groups for v in group.inputs + group.total_inputs]
-        shared = shared_stage(graphs["logp"] + late, latents + cuts)
+        late = graphs["logp"] + late
+        # What only a branch needs must wait until that branch is taken.
+        shared = shared_stage(late, latents + cuts + conditional_variables(late))
         self._stage = {name: graphs[name] for name in ("prior", "offsets", "factors")}
         self._stage["shared"], self._direct = shared, graphs["direct"]
         self._early = Program(hyper + others, _flat(self._stage))

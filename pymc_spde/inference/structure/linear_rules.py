@@ -1,9 +1,10 @@
 """The operations that are linear in the latents, each with its effect on a Jacobian."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Container, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytensor.tensor as pt
@@ -78,6 +79,26 @@ def _elementwise(node: Apply, context: Context) -> LinearMap | None:
     for factor in (variable for variable in inputs if variable not in maps):
         result = context.times(result, factor, index(factor), invert=name == "TrueDiv")
     return result
+
+
+def _chosen(node: Apply, context: Context) -> LinearMap | None:
+    """Handle an ``ifelse`` between arrays of one shape."""
+    condition, *branches = node.inputs
+    linear = {i: v for i, v in enumerate(branches) if v in context.maps}
+    shape = np.shape(context.value(node.outputs[0]))
+    if any(np.shape(context.value(v)) != shape for v in linear.values()):
+        return None
+
+    def if_taken(place: int, values: Variable) -> Variable:
+        pair = [values, pt.zeros(np.shape(context.value(values)), values.dtype)]
+        return node.op(condition, *(pair[::-1] if place else pair))
+
+    parts = []
+    for place, variable in linear.items():
+        scaled = context.maps[variable].scaled(pt.ones(1), np.zeros(math.prod(shape), int))
+        terms = (replace(term, factor=if_taken(place, term.factor)) for term in scaled.terms)
+        parts.append(LinearMap(tuple(terms)))
+    return _total(parts)
 
 
 def _sum(node: Apply, context: Context) -> LinearMap:
@@ -209,6 +230,7 @@ _RULES: Mapping[str, Callable[[Apply, Context], LinearMap | None]] = {
     **dict.fromkeys(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"), _moved),
     **dict.fromkeys(("Alloc", "DimShuffle", "ExtractDiag", "Repeat", "Reshape"), _moved),
     "CumOp": _cumulative,
+    "IfElse": _chosen,
     "SparseDot": _sparse_dot,
     "SpecifyShape": _moved,
     "Sum": _sum,
@@ -237,7 +259,7 @@ def is_linear(node: Apply, dependent: Container[Variable]) -> bool:
         return type(node.op).__name__ == "Sum"
     if name in ("Mul", "Dot", "StructuredDot", "SparseDot"):
         return sum(flags) == 1
-    if name in ("Switch", "SolveTriangular", "CholeskySolve"):
+    if name in ("Switch", "IfElse", "SolveTriangular", "CholeskySolve"):
         return not flags[0]
     if name == "TrueDiv":
         return not flags[1]

@@ -22,7 +22,7 @@ from pymc_spde.inference.structure.gaussian_priors import is_rewritable, rewritt
 from pymc_spde.inference.structure.linear_rules import operation_name
 from pymc_spde.inference.structure.summands import independent_summands
 from pymc_spde.inference.structure.zero_sums import ZeroSum
-from pymc_spde.interpreter import evaluate, rebuilt
+from pymc_spde.interpreter import branches_decided, evaluate, rebuilt
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +179,7 @@ class ModelGraph:
             if isinstance(variable, SharedVariable) and not isinstance(variable.type, RandomType):
                 value = self.data.setdefault(variable, variable.get_value())
                 constants[variable] = variable.type.make_constant(value)
-        return lowered(rebuilt(outputs, constants))
+        return branches_decided(lowered(rebuilt(outputs, constants)))
 
     def data_changed(self) -> bool:
         """Tell whether ``pm.set_data`` has changed anything since the graph was made."""

@@ -15,7 +15,7 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_spde.inference.structure.groups import Group
-from pymc_spde.interpreter import Program, constants_folded, rebuilt, untraced
+from pymc_spde.interpreter import Program, constants_folded, gradients, rebuilt, untraced
 
 Arrays = Sequence[np.ndarray]
 
@@ -26,7 +26,7 @@ def gradient_program(
 ) -> Program | None:
     """Make the gradient of a number, or return None if one of its Ops has none."""
     try:
-        found = pt.grad(total, variables, disconnected_inputs="ignore", return_disconnected="zero")
+        found = gradients(total, variables)
     except (NotImplementedError, NullTypeGradError):
         return None
     return Program(inputs, constants_folded(found))
