@@ -23,6 +23,8 @@ from pymc_spde.posterior.report import Finding, Report
 
 # The rule of thumb in Bakka (2018).
 _EDGES_PER_RANGE = 5
+# With fewer, a correlation can be off by over 0.25, and the variance at a node by nearly half.
+_FEWEST_EDGES_PER_RANGE = 2
 # A diffusing field's variance is then within about a tenth of sigma².
 _STEPS_PER_TIME_RANGE = 10
 # A few outlying points hardly move the parameters.
@@ -151,7 +153,10 @@ def _range_findings(name: str, ranges: np.ndarray, data: Footprint) -> Iterator[
             f"The range of {name} ({typical:.3g}) spans only {typical / data.edge:.1f} edges, and "
             f"a good approximation of the Matérn field needs {_EDGES_PER_RANGE}."
         )
-        yield Finding("coarse_mesh", name, False, problem, f"Use {finer}.")
+        is_serious = bool(typical < _FEWEST_EDGES_PER_RANGE * data.edge)
+        if is_serious:
+            problem += f" Below {_FEWEST_EDGES_PER_RANGE}, the mesh distorts its range and sigma."
+        yield Finding("coarse_mesh", name, is_serious, problem, f"Use {finer}.")
 
     if typical > data.span > 0:
         problem = (
