@@ -100,6 +100,26 @@ def test_an_observed_field_gives_the_maximum_likelihood_estimate():
     np.testing.assert_allclose([found["rho"], found["sigma"]], expected, rtol=1e-3)
 
 
+def test_find_map_loses_a_field_whose_sigma_fit_finds():
+    xy = np.random.default_rng(0).random((60, 2))
+    y = 2 * np.sin(4 * xy[:, 0])
+    with pm.Model():
+        u = spde.Matern("u", MESH, 1.0, pm.Exponential("sigma", 1))
+        pm.Normal("y", spde.project(MESH, u, xy), 1.0, observed=y)
+        joint = pm.find_MAP(progressbar=False)["sigma"]
+        marginal = spde.fit(random_seed=0, progressbar=False).posterior.attrs["mode_sigma"]
+    A = MESH.projector(xy).toarray()
+    covariance = A @ np.linalg.solve(dense_matern(MESH, 1.0, 1.0), A.T)
+
+    def cost(log_sigma):
+        sigma = np.exp(log_sigma)
+        data = stats.multivariate_normal(cov=sigma**2 * covariance + np.eye(len(y)))
+        return sigma - log_sigma - data.logpdf(y)
+
+    assert marginal == pytest.approx(np.exp(optimize.minimize_scalar(cost).x), rel=0.05)
+    assert joint < 0.01 * marginal
+
+
 def test_find_map_gives_the_fields_conditional_mean():
     with pm.Model():
         u = spde.Matern("u", MESH, 0.5, 1.0)
