@@ -43,11 +43,12 @@ def predictor(name, mesh, with_depth):
     return at
 
 
-def survey_model(name):
+def survey_model(name, empty_year=None):
     """Return one of SDMTMB's models, and its expected density as a function of rows and years."""
     folder = DATA / "survey"
     mesh = spde.Mesh(pd.read_csv(folder / "nodes.csv"), pd.read_csv(folder / "triangles.csv"))
     tows = pd.read_csv(folder / "data.csv")
+    tows.loc[tows["year"] == empty_year, "density"] = 0.0
     year, caught = np.searchsorted(YEARS, tows["year"]), (tows["density"] > 0).to_numpy()
     with pm.Model(coords={"year": YEARS}) as model:
         log_mean = predictor("catch", mesh, "depth" in name)

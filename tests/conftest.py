@@ -1,9 +1,11 @@
 import os
+import sys
 from pathlib import Path
 
 import matplotlib
 import pytensor
 import pytest
+from plans import PLANS, forced
 
 matplotlib.use("Agg")
 
@@ -25,6 +27,14 @@ def backend(request, monkeypatch):
         pytest.importorskip("sksparse.cholmod")
     monkeypatch.setenv("PYMC_SPDE_BACKEND", request.param)
     return request.param
+
+
+@pytest.fixture(params=PLANS)
+def plan(request):
+    """Run the test on the paths of a small model, and on those of a large one."""
+    choices = PLANS[request.param] | ({} if sys.platform == "linux" else {"processes": 1})
+    with forced(**choices):
+        yield choices
 
 
 @pytest.fixture(autouse=True)

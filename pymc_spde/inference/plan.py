@@ -51,8 +51,8 @@ class Plan:
         """Choose for a model and this machine."""
         model, layout = hessian.model, analyse(hessian.pattern).layout
         size, predictors = model.theta.size, hessian.weights.shape[0]
-        # Measured times, in a factorisation's arithmetic. An estimate of the curvature evaluates the
-        # model for each pair of hyperparameters, and saves about two sweeps.
+        # Measured times, in a factorisation's arithmetic. An estimate of the curvature evaluates
+        # the model for each pair of hyperparameters, and saves about two sweeps.
         two_sweeps = 7 * (layout.flops + 100.0 * layout.size + 1000.0 * predictors)
         evaluation = 5e7 + 400.0 * model.prior_pattern.nnz + 12_000.0 * predictors
         room = int(_WORKERS_SHARE * available_memory() / process_bytes(hessian))

@@ -7,13 +7,11 @@ import pytensor
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_spde._runtime.collector import collector_paused
-
 
 @contextlib.contextmanager
 def untraced() -> Iterator[None]:
     """Build graphs without recording where each variable was made, which is much of the cost."""
-    with pytensor.config.change_flags(traceback__limit=0), collector_paused():
+    with pytensor.config.change_flags(traceback__limit=0):
         yield
 
 

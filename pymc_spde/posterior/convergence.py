@@ -62,8 +62,8 @@ def _approximation(attrs: dict[str, Any]) -> Iterator[Finding | str]:
     method = attrs.get("approximation", "none")
     name = "The normal approximation" + ("" if method == "none" else f", by {method},")
     yield (
-        f"Approximation: {attrs.get('approximation', 'normal')}. Pareto k {k:.2f}, bias {bias:.2f}, "
-        f"bias of the latents {latent:.2f}, error of the intervals {width:.3f}."
+        f"Approximation: {attrs.get('approximation', 'normal')}. Pareto k {k:.2f}, "
+        f"bias {bias:.2f}, bias of the latents {latent:.2f}, error of the intervals {width:.3f}."
     )
     # In saved draws without a `latent_bias`, the other bias leaves out the weights' noise.
     if_heavy = _HARMLESS_BIAS if "latent_bias" in attrs else -np.inf
@@ -87,10 +87,11 @@ def _approximation(attrs: dict[str, Any]) -> Iterator[Finding | str]:
             "is not checked: their intervals may be too narrow, or off to one side."
         )
         yield Finding("budget", "the fit", True, problem, "Leave budget out for what you report.")
-    elif width > _MAX_INTERVAL_ERROR:
+    elif attrs.get("evaluations") and not width <= _MAX_INTERVAL_ERROR:
+        doubt = "by any amount" if np.isnan(width) else f"by {width:.1%}"
         problem = (
             f"The budget ended at {attrs['evaluations']} values of the hyperparameters, before the "
-            f"answer was accurate: a 95% interval's share of the posterior may be off by {width:.1%}."
+            f"answer was accurate: the share that a 95% interval holds may be off {doubt}."
         )
         yield Finding("budget", "the fit", True, problem, "Raise budget, or use spde.sample.")
     if (share := float(attrs.get("other_modes", 0.0))) > _MAX_OTHER_MODES:

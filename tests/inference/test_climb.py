@@ -10,6 +10,7 @@ from scipy import stats
 
 import pymc_spde as spde
 from pymc_spde.inference.hyper import climb, information
+from pymc_spde.inference.hyper.mode import Mode
 from pymc_spde.inference.latent.conditional import Expansion
 from pymc_spde.inference.latent.hessian import Hessian
 from pymc_spde.inference.latent.marginal import Marginal
@@ -79,23 +80,21 @@ def test_the_estimated_curvature_tends_to_that_of_the_dense_marginal(theta, monk
         (regional_totals, {}),
     ],
 )
-def test_newtons_steps_lead_to_the_same_mode(observe, options, monkeypatch):
+def test_newtons_steps_lead_to_the_same_mode(observe, options):
     marginal, modes = marginal_of(observe, **options), []
-    monkeypatch.setattr(climb, "_STEEP", 0.0)
-    for affordable in (0.0, np.inf):
-        monkeypatch.setattr(information, "_AFFORDABLE", affordable)
+    for takes_newton_steps in (False, True):
         with np.errstate(all="ignore"):
             start = Expansion(marginal.model.start_x)
-            modes.append(climb.climb(marginal, marginal.model.start, start, []))
+            modes.append(climb.climb(marginal, marginal.model.start, start, [], takes_newton_steps))
     assert modes[0].distance(modes[1].theta) < 0.2
 
 
 def test_one_sweep_gives_the_gradient_after_the_likelihood_has_changed():
     marginal, theta = marginal_of(gamma), np.array([-0.3, 0.0, 1.4])
     sites = marginal(theta, Expansion(marginal.model.start_x), 1e-10).expansion
-    moved, before = theta + np.array([0.0, 0.0, 0.3]), marginal.factorisations
+    moved, before = theta + np.array([0.0, 0.0, 0.3]), marginal.hessian.tally.factorisations
     quick = marginal(moved, sites, 1e9, with_gradient=True).gradient
-    assert marginal.factorisations == before + 1
+    assert marginal.hessian.tally.factorisations == before + 1
     values = [
         [marginal(moved + s * h, sites, 1e-10).value for s in (1, -1)] for h in np.eye(3) / 200
     ]
@@ -110,9 +109,9 @@ def test_an_indefinite_guess_of_the_curvature_still_leads_to_the_mode(small_coun
     module = sys.modules["pymc_spde.inference.hyper.climb"]
     expected, measured = mode(), module._measured
 
-    def spoilt(marginal, here, hessian):
+    def spoilt(marginal, here, hessian, each):
         sizes = np.sqrt(np.diag(hessian))
-        return measured(marginal, here, 2 * np.outer(sizes, sizes) - np.diag(sizes**2))
+        return measured(marginal, here, 2 * np.outer(sizes, sizes) - np.diag(sizes**2), each)
 
     monkeypatch.setattr(module, "_measured", spoilt)
     np.testing.assert_allclose(mode(), expected, rtol=0.05)
@@ -130,5 +129,5 @@ def test_an_indefinite_guess_of_the_curvature_still_leads_to_the_mode(small_coun
     ],
 )
 def test_a_step_meets_a_mode_only_if_it_passes_through_its_bulk(start, step, is_met):
-    mode = climb.Mode(np.array([5.0, 7.0]), 0.0, np.diag([1.0, 0.1]), None, True)
+    mode = Mode(np.array([5.0, 7.0]), 0.0, np.diag([1.0, 0.1]), None, True)
     assert mode.is_on_the_way(mode.theta + start, np.array(step, float)) == is_met

@@ -6,16 +6,18 @@ from oracles import dense_matern, uneven_mesh
 from scipy import special, stats
 
 import pymc_spde as spde
+from pymc_spde.inference import sharing
 from pymc_spde.inference.fit import draws as drawing
-from pymc_spde.inference.fit.importance import pareto_k
-from pymc_spde.inference.latent import marginal, sites
+from pymc_spde.inference.fit import errors
+from pymc_spde.inference.fit.misfit import Misfit
+from pymc_spde.inference.latent import sites
 from pymc_spde.inference.latent.curvature import Curvature
 
-pytestmark = pytest.mark.filterwarnings("error:The Laplace approximation is poor")
+pytestmark = pytest.mark.filterwarnings("error:The normal approximation.* is poor")
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_spdetoy_matches_the_exact_posterior(spdetoy, seed):
+def test_spdetoy_matches_the_exact_posterior(spdetoy, seed, plan):
     model, exact = spdetoy
     posterior = spde.fit(4000, model=model, random_seed=seed, progressbar=False).posterior
     for name, (mean, sd) in exact.items():
@@ -71,13 +73,14 @@ def test_the_mean_is_corrected_for_skew(small_counts, monkeypatch):
     assert largest_error() < 0.1
     # Sweeps that cannot settle leave the fit to Laplace's method.
     monkeypatch.setattr(sites, "_bounded_inverse", lambda ratio: np.nan * ratio)
+    monkeypatch.setattr(errors, "measure_misfit", lambda *_: Misfit())
     assert largest_error() < 0.1
     monkeypatch.setattr(drawing, "skew_shift", lambda *_: 0.0)
     assert largest_error() > 0.2
 
 
 def test_a_poor_approximation_is_warned_of():
-    with pytest.warns(UserWarning, match=r"spde\.sample"):
+    with pytest.warns(UserWarning, match=r"by Laplace's method, is poor.*spde\.sample"):
         idata = spde.fit(model=MODELS["five_classes"](0), random_seed=1, progressbar=False)
     assert idata.posterior.attrs["laplace_bias"] > 1
 
@@ -85,7 +88,7 @@ def test_a_poor_approximation_is_warned_of():
 def test_a_wrong_curvature_is_caught_in_a_gaussian_model_too(monkeypatch):
     secant = Curvature._secant
     monkeypatch.setattr(Curvature, "_secant", lambda *given: 1.5 * secant(*given))
-    with pytest.warns(UserWarning, match="approximation is poor"):
+    with pytest.warns(UserWarning, match="approximation.* is poor"):
         spde.fit(model=MODELS["car"](0), random_seed=1, progressbar=False)
 
 
@@ -94,7 +97,7 @@ def test_latents_that_are_off_are_warned_of_with_no_hyperparameter():
     with pm.Model():
         effects = pm.Normal("effects", 0, 10, shape=(40, 4))
         pm.Poisson("y", pm.math.exp(effects).sum(axis=1), observed=np.full(40, 1000))
-        with pytest.warns(UserWarning, match="approximation is poor"):
+        with pytest.warns(UserWarning, match="approximation.* is poor"):
             posterior = spde.fit(random_seed=1, progressbar=False).posterior
     assert posterior.attrs["latent_bias"] > 0.5
 
@@ -152,7 +155,7 @@ def two_parts_with_gaps():
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize("model", ["small_counts", "two_parts_with_gaps"])
 def test_the_result_does_not_depend_on_the_cores(model, request, monkeypatch):
-    monkeypatch.setattr(marginal, "_WORTH_SHARING", 0)
+    monkeypatch.setattr(sharing, "_FORK_SECONDS", 0)
     options = {"model": request.getfixturevalue(model), "random_seed": 1, "progressbar": False}
     alone, shared = (spde.fit(100, cores=cores, **options).posterior for cores in (1, 3))
     for name in alone.data_vars:
@@ -182,9 +185,3 @@ def test_a_model_that_needs_pymcs_steps_is_refused():
         spde.Matern("u", uneven_mesh(), 0.5, 1.0 + pm.Bernoulli("switch", 0.5))
         with pytest.raises(ValueError, match=r"switch, because it is discrete.*spde\.sample"):
             spde.fit()
-
-
-@pytest.mark.parametrize("shape", [0.4, 0.9])
-def test_pareto_k_recovers_a_known_tail(shape):
-    weights = stats.genpareto.ppf((np.arange(20_000) + 0.5) / 20_000, shape)
-    assert pareto_k(np.log(weights)) == pytest.approx(shape, abs=0.03)

@@ -16,7 +16,9 @@ import pymc_spde as spde
 from pymc_spde.inference.latent.hessian import Hessian
 from pymc_spde.inference.latent.state import State
 from pymc_spde.inference.mcmc import proposals
-from pymc_spde.inference.mcmc.chain import Chain, Guide
+from pymc_spde.inference.mcmc.chain import Chain
+from pymc_spde.inference.mcmc.guide import Guide
+from pymc_spde.inference.plan import Plan
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.roles import assign_roles
 
@@ -36,7 +38,8 @@ def latent_model():
 def least_p_value(latent_model, simulations=400):
     rng, A, ends = np.random.default_rng(1), MESH.projector(XY), []
     start = latent_model.start, latent_model.start_x, [np.ones(6, int)]
-    chain = Chain(Guide.given(Hessian(latent_model), *start, rng), rng)
+    hessian = Hessian(latent_model)
+    chain = Chain(Guide.given(hessian, Plan.of(hessian, 1, has_chains=True), *start, rng), rng)
     for _ in range(simulations):
         theta = rng.normal([-1, -0.5], 0.5)
         root = np.linalg.cholesky(dense_matern(MESH, *np.exp(theta)))
@@ -54,7 +57,7 @@ def least_p_value(latent_model, simulations=400):
     )
 
 
-def test_the_kernel_keeps_the_joint_distribution(latent_model):
+def test_the_kernel_keeps_the_joint_distribution(latent_model, plan):
     assert least_p_value(latent_model) > 0.001
 
 

@@ -172,7 +172,7 @@ def test_a_normal_likelihood_needs_one_factorisation():
     covariance = A @ np.linalg.solve(dense_matern(MESH, 1.0, 0.6), A.T) + 0.01 * np.eye(30)
     exact = stats.multivariate_normal.logpdf(50 * REALS, cov=covariance)
     assert found.value == pytest.approx(exact + stats.norm.logpdf(0, -0.7, 0.3), rel=1e-9)
-    assert marginal.factorisations == 1
+    assert marginal.hessian.tally.factorisations == 1
 
 
 def test_independent_sites_have_their_exact_evidence_and_means_and_laplaces_method_has_not():

@@ -5,17 +5,22 @@ from types import SimpleNamespace
 import numpy as np
 from scipy import stats
 
-from pymc_spde.inference.hyper.climb import Mode
+from pymc_spde.inference.hyper.mode import Mode
 from pymc_spde.inference.hyper.search import Search
 from pymc_spde.inference.latent.dynamics import acceptance
 from pymc_spde.inference.mcmc.chain import Chain
+from pymc_spde.inference.mcmc.guide import Guide
 from pymc_spde.inference.mcmc.proposals import Proposals
+
+
+def proposals_around(mode):
+    return Proposals(Guide(Search(None, [mode]), SimpleNamespace(gradient_moves=False)))
 
 
 def test_a_move_keeps_a_skewed_target_and_tends_to_cross_it():
     target, rng = stats.loggamma([3.0, 8.0]), np.random.default_rng(0)
     mode = Mode(np.log([3.0, 8.0]), 0.0, np.array([[0.6, 0.0], [0.1, 0.35]]), None, True)
-    proposals = Proposals(Search(SimpleNamespace(), [mode]), None)
+    proposals = proposals_around(mode)
     start = now = target.rvs((3000, 2), random_state=rng)
     for count in range(3):
         moves = [proposals.propose(theta, (), rng) for theta in now]
@@ -32,7 +37,7 @@ def after_one_move(has_one_threshold):
     """Move exact draws of a target that the proposal fits badly, by the chain's own rule."""
     target, rng = stats.norm(0.8, 0.6), np.random.default_rng(0)
     mode = Mode(np.zeros(1), 0.0, np.eye(1), None, True)
-    proposals = Proposals(Search(SimpleNamespace(), [mode]), None)
+    proposals = proposals_around(mode)
 
     def outcome(move):
         gain = np.sum((chain.state - 0.8) ** 2 - (move.theta - 0.8) ** 2) / (2 * 0.6**2)

@@ -12,7 +12,6 @@ from scipy import special, stats
 
 import pymc_spde as spde
 from pymc_spde._runtime import memory
-from pymc_spde.inference.mcmc import step as step_module
 from pymc_spde.inference.mcmc.chain import Chain
 from pymc_spde.interpreter import NUMPY_MODE
 
@@ -90,15 +89,6 @@ def test_a_seed_fixes_the_draws_in_one_process_or_several(small_counts):
     np.testing.assert_array_equal(run(1, cores=2), alone)
     for method in ("fork", "spawn"):
         np.testing.assert_array_equal(run(1, cores=2, mp_ctx=method), alone)
-
-
-def test_the_length_of_a_chains_stretches_changes_no_draw(small_counts, monkeypatch):
-    def run(seconds):
-        monkeypatch.setattr(step_module, "_STRETCH_SECONDS", seconds)
-        options = SHORT | {"tune": 60, "mp_ctx": "fork"}
-        return spde.sample(model=small_counts, random_seed=1, **options).posterior["u"]
-
-    np.testing.assert_array_equal(run(0.0), run(1000.0))
 
 
 def test_a_direct_run_gives_all_that_pm_sample_does(monkeypatch):

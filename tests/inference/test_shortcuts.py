@@ -1,4 +1,4 @@
-"""What spares factorisations and selected inverses must change no answer."""
+"""What spares factorisations must change no answer."""
 
 from dataclasses import replace
 
@@ -15,27 +15,26 @@ from pymc_spde.inference.hyper.warm_start import WarmStart
 from pymc_spde.inference.latent import marginal
 from pymc_spde.inference.latent.hessian import Hessian
 from pymc_spde.inference.mcmc import interpolation
-from pymc_spde.inference.mcmc.chain import Chain, Guide
+from pymc_spde.inference.mcmc.chain import Chain
+from pymc_spde.inference.mcmc.guide import Guide
+from pymc_spde.inference.plan import Plan
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.roles import assign_roles
 from pymc_spde.linalg import Pattern, factorize
 
+PLAN = Plan(1, 1, newton_steps=False, interpolated_factors=True, gradient_moves=False)
 MESH, RNG = spde.Mesh.grid(np.linspace(0, 1, 7), np.linspace(0, 1, 7)), np.random.default_rng(0)
 XY = RNG.random((400, 2))
 SURFACE = np.sin(5 * XY[:, 0]) + np.cos(4 * XY[:, 1])
-
-
-@pytest.fixture(autouse=True)
-def on_small_problems_too(monkeypatch):
-    monkeypatch.setattr(interpolation, "_LEAST_ENTRIES", 0)
-    monkeypatch.setattr(marginal, "_WORTH_TRUSTING", 0)
 
 
 def search_of(model):
     latent = LatentModel(assign_roles(model, model.initial_point(0), model.free_RVs))
     with np.errstate(all="ignore"):
         found = marginal.Marginal(Hessian(latent))
-        return find_modes(found, latent.start, latent.start_x, np.random.default_rng(1), 1)
+        return find_modes(
+            found, latent.start, latent.start_x, np.random.default_rng(1), is_thorough=False
+        )
 
 
 def factor_at(theta):
@@ -73,12 +72,12 @@ def test_a_chain_is_exact_with_a_wrong_factor_that_ends_in_the_bulk():
     exact = np.cumsum(density * stats.norm.pdf(grid))
 
     rng = np.random.default_rng(1)
-    search = search_of(model).with_factors(rng)
+    guide = Guide(search_of(model), PLAN).with_factors(rng)
     # The determinant jumps by 5 at the edge, so an uncorrected chain would be far off.
-    logs = search.factors.of_log_diagonal.copy()
+    logs = guide.factors.of_log_diagonal.copy()
     logs[0] += 0.05
-    wrong = replace(search.factors, of_log_diagonal=logs, reach=0.7)
-    chain, thetas = Chain(Guide(replace(search, factors=wrong)), rng), []
+    wrong = replace(guide.factors, of_log_diagonal=logs, reach=0.7)
+    chain, thetas = Chain(replace(guide, factors=wrong), rng), []
     for _ in range(3000):
         chain.advance(is_tuning=False)
         thetas.append(chain.state.conditional.theta[0])
@@ -87,17 +86,17 @@ def test_a_chain_is_exact_with_a_wrong_factor_that_ends_in_the_bulk():
 
 
 @pytest.mark.parametrize("options", [{}, {"zero_integral": True}])
-def test_the_forecast_mean_is_used_only_where_a_newton_step_would_add_nothing(options):
+def test_the_warm_starts_mean_is_used_only_where_a_newton_step_would_add_nothing(options):
     counts, rng = np.random.default_rng(1).poisson(np.exp(SURFACE)), np.random.default_rng(1)
     with pm.Model() as model:
         scales = pm.LogNormal("rho", -0.7, 0.1), pm.LogNormal("sigma", 0, 0.1)
         u = spde.Matern("u", MESH, *scales, **options)
         pm.Poisson("y", pm.math.exp(spde.project(MESH, u, XY)), observed=counts)
-    search = Guide.shared(search_of(model).marginal.hessian).search
-    mode, plain = search.modes[0], replace(search, factors=None)
-    assert search.steady > 1
+    guide = Guide.shared(search_of(model).marginal.hessian, PLAN)
+    search, mode, plain = guide.search, guide.search.modes[0], replace(guide, factors=None)
+    assert guide.steady > 1
     conditional = search.marginal.at(mode.theta + mode.root @ [0.6, -0.7])
-    quick, whole = search.gaussian(conditional), plain.gaussian(conditional)
+    quick, whole = guide.gaussian(conditional), plain.gaussian(conditional)
     assert np.linalg.norm(whole.whiten(quick.mean)) < 0.05
     z = rng.standard_normal(MESH.n_nodes)
     assert quick.logp(z) == pytest.approx(
@@ -110,22 +109,7 @@ def test_the_forecast_mean_is_used_only_where_a_newton_step_would_add_nothing(op
             mode.theta, mode.root, mode.theta[None], [mode.warm_start(mode.theta + 1)]
         ),
     )
-    assert replace(plain, modes=[stale], steady=0.0).with_factors(rng).steady == 0
-
-
-def test_a_forecast_spread_gives_the_marginal_without_a_selected_inverse(monkeypatch):
-    with pm.Model() as model:
-        u = spde.Matern("u", MESH, pm.LogNormal("rho", -0.7, 0.2), pm.LogNormal("sigma", 0, 0.2))
-        pm.Poisson(
-            "y", pm.math.exp(spde.project(MESH, u, XY)), observed=RNG.poisson(np.exp(SURFACE))
-        )
-    search = search_of(model)
-    mode, evaluate = search.modes[0], search.marginal
-    theta = mode.theta + mode.root @ [1.0, -1.0]
-    settled = evaluate(theta, mode.warm_start(theta), 1e-12, with_gradient=True)
-    monkeypatch.setattr(Hessian, "spread", None)
-    quick = evaluate(theta, mode.warm_start(theta), 0.2)
-    assert quick.value == pytest.approx(settled.value, abs=0.01)
+    assert Guide(replace(search, modes=[stale]), PLAN).with_factors(rng).steady == 0
 
 
 def test_four_times_the_hyperparameters_take_under_three_times_the_sweeps(monkeypatch):
@@ -139,7 +123,7 @@ def test_four_times_the_hyperparameters_take_under_three_times_the_sweeps(monkey
         counts = []
 
         def measured(found, *given):
-            counts.append(found.factorisations)
+            counts.append(found.hessian.tally.factorisations)
             return measure(found, *given)
 
         monkeypatch.setattr(climb, "_measured", measured)

@@ -22,7 +22,7 @@ COUNTS = RNG.poisson(np.exp(1 + np.sin(5 * XY[:, 0])))
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc_spde.posterior.checks.FitWarning"),
-    pytest.mark.filterwarnings("error:The Laplace approximation is poor"),
+    pytest.mark.filterwarnings("error:The normal approximation.* is poor"),
 ]
 
 

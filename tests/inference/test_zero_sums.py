@@ -109,9 +109,9 @@ def test_the_levels_pass_to_and_from_pymcs_own_steps(is_labelled):
         else:
             effects = pm.ZeroSumNormal("g", 0.8, dims=("site", "season"), n_zerosum_axes=2)
         survey.observe(effects)
-        step = pm.BinaryGibbsMetropolis([pm.Bernoulli("coin", 0.5)])
+        pm.Bernoulli("coin", 0.5)
         initvals = None if is_labelled else {"g": start}
-        idata = spde.sample(600, tune=20, chains=1, step=step, initvals=initvals, **QUIET)
+        idata = spde.sample(600, tune=20, chains=1, initvals=initvals, **QUIET)
     assert_effects_match(idata, *survey.exact(0.8)[1:], n_axes=2, ess=300)
 
 

@@ -32,7 +32,7 @@ def diagnostics(fitted: list[Fitted]) -> dict[str, float | str]:
         "sites_settled": int(all(t.kind != Kind.SITES for m in marginals for t in m.expanded)),
         "log_marginal_likelihood": sum(each.log_evidence for each in found),
         "pareto_k": _worst(pareto_k(each.log_weights) for each in explored),
-        "interval_error": _worst(each.interval_error for each in found),
+        "interval_error": float(np.max([each.interval_error for each in explored] or np.nan)),
         "laplace_bias": _worst(part.errors.hyperparameters for part in fitted),
         "latent_bias": _worst(part.errors.latents for part in fitted),
         "other_modes": _worst(map(_minor_mass, found)),

@@ -1,7 +1,7 @@
 """Tell whether the Gaussian is good enough to draw from, and if not, tune moves that mend it.
 
 Where all responses are zero, the likelihood is a wall: flat on one side, and falling ever faster on
-the other. The best Gaussian is too narrow on the first side, and has a tail beyond the wall in which
+the other. The best Gaussian is too narrow on the first side, and has a tail beyond the wall, where
 exp(η) swamps any mean. A level with very few events is skewed in the same way, only less.
 
 So the model's own log-density is compared with the Gaussian's at some draws. The gradient of their
@@ -28,7 +28,7 @@ _HARMFUL_PUSH = 0.28
 # A wall's slope grows by this factor from three standard deviations to four, as that of exp(η) does
 # if η has one of 1.8. It matters if the slopes at three add up to this.
 _STEEP, _HARMFUL_FORCE = 6.0, 3.0
-# The data rule out a draw whose log-density falls short by this many of its usual spreads, plus one.
+# A draw is ruled out if its log-density falls short by this many times its usual spread plus one.
 _RULED_OUT = 7.0
 # The lengths of the chain that tunes the moves, and of the one that times them.
 _TUNING, _TIMING = 60, 200

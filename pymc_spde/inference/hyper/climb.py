@@ -32,8 +32,6 @@ _DIFFERENCE, _DIFFERENCE_TOLERANCE = 0.05, 1e-6
 # Newton's steps end when one gains less than this, as the curvature then stays as it is. They are
 # few in any case, since BFGS can mend a poor estimate.
 _NEAR_GAIN, _NEWTON_STEPS = 1.0, 10
-# A gentler first slope means few data, and then that estimate is too noisy to beat BFGS.
-_STEEP = 100.0
 
 
 def climb(
@@ -59,7 +57,7 @@ def climb(
     # The first step moves no value by more than its unit.
     slopes = np.abs(here.gradient) * units
     hessian = np.diag(np.maximum(slopes, 1.0) / units**2)
-    newton_steps = _NEWTON_STEPS * int(slopes.max() > _STEEP and takes_newton_steps)
+    newton_steps = _NEWTON_STEPS * takes_newton_steps
     hessian = _informed(marginal, here, units, hessian) if newton_steps else hessian
     if known and known[0].is_round and not newton_steps:
         # Any curvature gives a step uphill, and a known mode's knows the ridges.

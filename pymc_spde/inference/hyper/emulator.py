@@ -1,8 +1,8 @@
 """Emulate the log marginal from a few of its values.
 
 Long tails mostly come from the prior, where the likelihood has gone flat. The prior is known, so
-only the likelihood is emulated: by the quadratic that fits at the mode, and a ``regression`` on what
-that leaves. Deep falls go by their logarithm, since it matters little how deep they are.
+only the likelihood is emulated: by the quadratic that fits at the mode, and a ``regression`` on
+what that leaves. Deep falls go by their logarithm, since it matters little how deep they are.
 """
 
 from collections.abc import Callable, Sequence
@@ -41,7 +41,7 @@ def emulated(
     for number, (mode, prior) in enumerate(zip(search.modes, priors, strict=True)):
         places = np.flatnonzero(owners == number)
         # The mode's own value is always known. Laplace's method has only a rough gradient.
-        own = [*(estimates[i] for i in places), mode.probes[0]]
+        own = [*(estimates[i] for i in places.tolist()), mode.probes[0]]
         emulators.append(_Emulator(mode, prior, own, not search.marginal.expanded))
         predictions[places] = emulators[-1].predictions[:-1]
 
@@ -107,7 +107,7 @@ class _Emulator:
         return self._softened(np.column_stack([values, self._slope - pull]))[0]
 
     def _softened(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Soften the falls in rows of a value and a gradient. Also say by how much slopes shrink."""
+        """Soften the falls in rows of a value and a gradient. Also say how slopes shrink."""
         falls = np.maximum(self._ceiling - rows[:, :1], 0.0)
         values, flattening = (
             rows[:, :1] + falls - _DEEP * np.log1p(falls / _DEEP),
@@ -124,8 +124,8 @@ class _Emulator:
 def _errors(falls: np.ndarray, distances: list[float], size: int) -> np.ndarray:
     """Return the error to allow for in each value, and in its gradient.
 
-    Settled sweeps leave about 0.01, and unsettled ones more, in the gradient most of all. Far values
-    are forgiven more, so that they do not bend the middle.
+    Settled sweeps leave about 0.01, and unsettled ones more, in the gradient most of all. Far
+    values are forgiven more, so that they do not bend the middle.
     """
     falls, left = np.clip(falls - size / 2, 0.0, 1e6), np.array(distances)
     far = np.minimum(0.01 * np.exp(np.minimum(falls / 5, 30.0)), 0.01 + falls / 3)

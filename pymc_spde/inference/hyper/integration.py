@@ -1,10 +1,10 @@
 """Integrate over θ, for as long as the posterior's shape demands.
 
 This is adaptive importance sampling (Cornuet et al. 2012). Each round evaluates the marginal at
-evenly spread values from a proposal, which is then fitted anew. An ``emulator`` fills in between the
-values, and predicts each from the others. Those predictions' errors show how wrong the intervals can
-still be, and the rounds go on until that is little. A marginal that is nearly normal takes one
-round. One that no emulator follows takes many, until the values suffice by themselves.
+evenly spread values from a proposal, which is then fitted anew. An ``emulator`` fills in between
+the values, and predicts each from the others. Those predictions' errors show how wrong the
+intervals can still be, and the rounds go on until that is little. A marginal that is nearly normal
+takes one round. One that no emulator follows takes many, until the values suffice by themselves.
 """
 
 from __future__ import annotations
@@ -27,8 +27,9 @@ from pymc_spde.inference.hyper.weights import coverage_error, intervals, pareto_
 from pymc_spde.inference.latent.conditional import Expansion
 from pymc_spde.inference.latent.marginal import Each, Estimate, Marginal
 
-# The rounds end when no 95% interval should be off by more than this share of the posterior.
-_ACCURATE = 0.013
+# The rounds end when no 95% interval should be off by more than this share of the posterior. It is
+# a bound of two standard errors, and the true error is mostly under half of it.
+_ACCURATE = 0.015
 # The first round has at least so many values for each, and later ones double them, up to a limit.
 _PER_HYPERPARAMETER, MAX_VALUES = 3, 4096
 # So many emulated values leave the intervals an error of about half of what is allowed.
@@ -78,7 +79,7 @@ def integrate(search: Search, budget: int, rng: np.random.Generator, each: Each)
         drawn += each(_evaluated, marginal, items)
         found = _weighted(search, priors, probes, drawn, rounds, rng)
         # A long tail may hide a further bend, so it takes a round that was aimed at it.
-        is_tested = len(rounds) > 1 or not any(mode.tails for mode in search.modes)
+        is_tested = len(drawn) >= first * (1 + any(mode.tails for mode in search.modes))
         if (is_tested and found.interval_error <= _ACCURATE) or len(drawn) == left:
             break
         proposal = guarded(found.proposal, _GUARD_SHARE)
@@ -87,6 +88,7 @@ def integrate(search: Search, budget: int, rng: np.random.Generator, each: Each)
     return replace(
         found,
         search=_with_warm_starts(search, found.estimates),
+        interval_error=found.interval_error if is_tested and share >= 2 * size else np.nan,
         evaluations=budget - left + len(drawn),
         failures=lost / len(drawn),
     )

@@ -27,11 +27,11 @@ _TOLERANCE = 2.0
 
 def with_tails(marginal: Marginal, mode: Mode, budget: int, each: Each) -> Mode:
     """Return the mode with a wide t distribution on each long tail, after up to so many values."""
-    ways: list[np.ndarray] = []
-    for way in mode.root / mode.sds[:, None]:
-        # The values of one ridge all lead the same way.
-        if all(abs(way @ known) < 0.95 for known in ways):
-            ways += [way, -way]
+    own = mode.root / mode.sds[:, None]
+    # The values of one ridge all lead the same way. So all but the first lead across it instead.
+    is_repeated = np.any(np.abs(np.tril(own @ own.T, -1)) > 0.9, axis=1)
+    ways = np.where(is_repeated[:, None], np.linalg.qr(own.T)[0].T, own)
+    ways = np.vstack([ways, -ways])
     if not (steps := min(_MAX_STEPS, budget // len(ways))):
         return mode
     paths = each(_step_out, marginal, [(replace(mode, probes=()), way, steps) for way in ways])

@@ -18,7 +18,7 @@ _TURN = 0.6 * math.pi
 # (Laskar and Robutel 2001). Halfway between, the energy's error is about half that of even steps.
 # Two steps gain nothing. Many are a sign of stiffness, for which the longest step must be short.
 _BLENDED = range(3, 9)
-# A fine move has so many times the impulses, and is stable at the square of that times the stiffness.
+# A fine move has so many times the steps, and is stable at the square of that times the stiffness.
 _FINER = 4
 # The nudges of the step size shrink by this power, so that it is steady after 200 of them.
 _SETTLING = 0.85

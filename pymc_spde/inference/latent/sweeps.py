@@ -119,7 +119,8 @@ def _joint_stretch(
     """
     pattern = conditional.hessian.weights
     change = np.append(change, np.zeros(pattern.nnz - len(change)))
-    sds = np.sqrt(np.abs(spread.predictors[pattern.rows == pattern.indices]))
+    variances = np.where(pattern.rows == pattern.indices, np.abs(spread.predictors), 0.0)
+    sds = np.sqrt(np.bincount(pattern.rows, variances, pattern.shape[0]))
     direction = gaussian.pull_back(conditional.to_latents(dot(pattern, change, sds)))
     eta = conditional.predictor(gaussian.color(direction)) - conditional.stage.offset
     return -float(eta @ dot(pattern, change, eta) / (direction @ direction or 1.0))

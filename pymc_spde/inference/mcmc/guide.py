@@ -1,4 +1,4 @@
-"""What is known of the marginal of θ before a chain starts, and the Gaussian that it uses at any θ."""
+"""What a chain knows of the marginal of θ before it starts, and its Gaussian at any θ."""
 
 from __future__ import annotations
 

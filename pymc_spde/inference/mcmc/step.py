@@ -79,6 +79,8 @@ class LatentGaussianStep(BlockedStep):
         "hyper_failures": (np.float64, []),
         "latent_steps": (np.int64, []),
         "log_density": (np.float64, []),
+        # PyMC 5.27 asks this of the first step, if any step has it. It never reaches a result.
+        "tune": (bool, []),
     }
 
     def __init__(
@@ -122,7 +124,7 @@ class LatentGaussianStep(BlockedStep):
     ) -> Iterator[tuple[list[Value], dict[str, float]]]:
         """Run a prepared chain. Yield a trace's inputs, and the statistics."""
         self.reset_tuning()
-        self._chains = [Chain(guide, rng) for guide in self._guides]
+        self._chains += [Chain(guide, rng) for guide in self._guides]
         for count in range(tune + draws):
             if count == tune:
                 self.stop_tuning()
@@ -167,7 +169,13 @@ class LatentGaussianStep(BlockedStep):
         """Return the next point and its statistics."""
         with one_thread(), np.errstate(all="ignore"):
             if not self._move_to(point):
-                return point, [{**dict.fromkeys(self.stats_dtypes[0], 0), "log_density": np.nan}]
+                return point, [
+                    {
+                        **dict.fromkeys(self.stats_dtypes[0], 0),
+                        "log_density": np.nan,
+                        "tune": self.tune,
+                    }
+                ]
             positions, statistics = self._iterate()
             if not self._writes_points:  # a point costs a change of coordinates
                 inputs = self._parts.trace_inputs(positions, self.rng)
@@ -187,6 +195,7 @@ class LatentGaussianStep(BlockedStep):
             "hyper_failures": failed,
             "latent_steps": max(chain.latent_move.last_steps for chain in chains),
             "log_density": sum(state.logp for state in states),
+            "tune": self.tune,
         }
         return [(state.conditional.theta, state.x) for state in states], statistics
 
