@@ -11,14 +11,12 @@ from pymc_spde.inference.plan import Plan
 PLANS = {
     "small": {
         "processes": 1,
-        "threads": 1,
         "newton_steps": False,
         "interpolated_factors": False,
         "gradient_moves": False,
     },
     "large": {
         "processes": 2,
-        "threads": 2,
         "newton_steps": True,
         "interpolated_factors": True,
         "gradient_moves": True,

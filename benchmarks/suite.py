@@ -1,26 +1,28 @@
-"""Compare fit with long exact runs of sample, on the models of models.py.
+"""Compare fit with long exact runs of sample, on the models of models.py and irregular_models.py.
 
-Finished cases are kept in the cache folder, so a run can be resumed or shared between processes.
-Delete a case's ``.fit.json`` to fit it again beside the same exact run.
+Both methods also run with the choices forced that a large model would get. Finished runs are kept
+in the cache folder, so the study can be resumed or shared between processes.
 """
 
 import argparse
 import logging
-import time
 import warnings
 from pathlib import Path
 
 import numpy as np
-from models import MODELS
+from irregular_models import MODELS
+from plans import PLANS, forced
 from report import write_section
 from resume import cached
 
 import pymc_spde as spde
 from pymc_spde.posterior.mixing import r_hat_and_ess
 
-# These get five data sets, and the others one.
+# These get three data sets, and the others one.
 REPEATED = ("loadings", "regional_counts", "occupancy")
-FIRST_SEED, DRAWS = 1, 2000
+FIRST_SEED, DRAWS, FORCED_DRAWS = 1, 4000, 1000
+# A variable with more entries than this is a field or a random effect.
+FEW = 24
 
 
 def entries(posterior):
@@ -31,61 +33,86 @@ def entries(posterior):
     return owners, np.moveaxis(np.concatenate(blocks, axis=-1), -1, 0)
 
 
-def exact_summary(model, seed, draws=DRAWS):
-    started = time.process_time()
-    options = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
-    posterior = spde.sample(draws, model=model, random_seed=seed, **options).posterior
-    seconds, (owners, values) = time.process_time() - started, entries(posterior)
-    r_hat, ess = r_hat_and_ess(values)
-    return {
-        "mean": values.mean(axis=(1, 2)).tolist(),
-        "sd": values.std(axis=(1, 2)).tolist(),
-        "share": np.nanmin(ess) / (2 * draws),
-        "slowest": owners[np.nanargmin(ess)],
-        "r_hat": np.nanmax(r_hat),
-        "seconds": seconds,
-    }
+def exact_run(model, seed, draws, chains):
+    options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
+    return spde.sample(draws, chains=chains, model=model, random_seed=seed, **options).posterior
 
 
-def fit_summary(model, seed, exact):
-    """The largest error of any mean, in exact sds, and whether fit said that it was poor."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        posterior = spde.fit(4000, model=model, random_seed=seed, progressbar=False).posterior
-    (owners, values), sd = entries(posterior), np.array(exact["sd"])
-    errors = np.abs(values.mean(axis=(1, 2)) - exact["mean"]) / np.where(sd > 0, sd, np.inf)
+def exact_draws(model, seed, path):
+    if not path.exists():
+        np.save(path, entries(exact_run(model, seed, DRAWS, chains=2))[1].astype(np.float32))
+    return np.load(path).astype(float)
+
+
+def compared(posterior, exact):
+    """The largest error of any mean in exact sds, and the worst 95% intervals' exact shares."""
+    (owners, values), sd = entries(posterior), exact.std(axis=(1, 2))
+    errors = np.abs(values.mean(axis=(1, 2)) - exact.mean(axis=(1, 2))) / np.where(sd, sd, np.inf)
+    low, high = np.quantile(values, [0.025, 0.975], axis=(1, 2), keepdims=True)
+    misses = np.where(sd, np.mean((exact >= low) & (exact <= high), axis=(1, 2)) - 0.95, 0.0)
+    is_few = np.array([posterior[name][0, 0].size <= FEW for name in owners])
+    among_few = np.abs(misses * is_few).argmax()
     return {
         "error": errors.max(),
         "worst": owners[errors.argmax()],
-        "estimate": max(posterior.attrs["laplace_bias"], posterior.attrs["latent_bias"]),
-        "pareto_k": posterior.attrs["pareto_k"],
-        "warned": any("Use spde.sample" in str(warning.message) for warning in caught),
+        "interval": 0.95 + misses[among_few],
+        "worst interval": owners[among_few],
+        "any interval": 0.95 + misses[np.abs(misses).argmax()],
     }
 
 
+def fit_summary(model, seed, exact, plan):
+    with warnings.catch_warnings(record=True) as caught, forced(**PLANS[plan]):
+        warnings.simplefilter("always")
+        posterior = spde.fit(DRAWS, model=model, random_seed=seed, progressbar=False).posterior
+    attrs = posterior.attrs
+    return compared(posterior, exact) | {
+        "estimate": np.fmax(attrs["laplace_bias"], attrs["latent_bias"]),
+        "warned": any("Use spde.sample" in str(warning.message) for warning in caught),
+        **{name: attrs[name] for name in ("evaluations", "exact_moves", "sampling_time")},
+    }
+
+
+def forced_sample_summary(model, seed, exact):
+    """The largest difference of any mean from the exact one, in its standard errors."""
+    with forced(**PLANS["large"]):
+        values = entries(exact_run(model, seed + 1000, FORCED_DRAWS, chains=1))[1]
+    ess, exact_ess = r_hat_and_ess(values)[1], r_hat_and_ess(exact)[1]
+    gaps = values.mean(axis=(1, 2)) - exact.mean(axis=(1, 2))
+    scores = np.abs(gaps) / exact.std(axis=(1, 2)) / np.sqrt(1 / ess + 1 / exact_ess)
+    return {"score": np.nanmax(scores), "share": np.nanmin(exact_ess) / (2 * DRAWS)}
+
+
 def case(name, seed, cache):
+    """Return the summaries of fit under each plan, and that of sample."""
     model, stem = MODELS[name](seed), f"{name}-{seed}"
-    exact = cached(cache / f"{stem}.exact.json", lambda: exact_summary(model, seed))
-    found = cached(cache / f"{stem}.fit.json", lambda: fit_summary(model, seed, exact))
-    found |= {key: value for key, value in exact.items() if key not in ("mean", "sd")}
-    print(
-        stem, *(f"{k}={v:.2f}" if isinstance(v, float) else v for k, v in found.items()), flush=True
-    )
-    return found
+    exact = exact_draws(model, seed, cache / f"{stem}.npy")
+    fits = [
+        cached(cache / f"{stem}.{plan}.json", lambda p=plan: fit_summary(model, seed, exact, p))
+        for plan in PLANS
+    ]
+    chain = cached(cache / f"{stem}.sample.json", lambda: forced_sample_summary(model, seed, exact))
+    for found in (*fits, chain):
+        cells = (f"{k}={v:.3f}" if isinstance(v, float) else v for k, v in found.items())
+        print(stem, *cells, flush=True)
+    return fits, chain
 
 
 def row(name, cases):
-    def spread(key, form):
-        low, high = (format(pick(found[key] for found in cases), form) for pick in (min, max))
-        return low if low == high else f"{low} to {high}"
+    fits, chains = [fit for pair in cases for fit in pair[0]], [pair[1] for pair in cases]
+
+    def worst(key, best=0.0):
+        return max((found[key] for found in fits), key=lambda value: abs(value - best))
 
     return {
         "model": name.replace("_", " "),
-        "data sets": len(cases),
-        "`fit`: error": spread("error", ".2f"),
-        "its own estimate": spread("estimate", ".2f"),
-        "warnings": sum(found["warned"] for found in cases),
-        "`sample`: ESS": spread("share", ".0%"),
+        "`fit`: worst mean": f"{worst('error'):.2f}",
+        "its own estimate": f"{worst('estimate'):.2f}",
+        "worst interval": f"{worst('interval', 0.95):.1%}",
+        "with the nodes": f"{worst('any interval', 0.95):.1%}",
+        "warnings": f"{sum(found['warned'] for found in fits)} of {len(fits)}",
+        "`sample`: ESS": f"{min(found['share'] for found in chains):.0%}",
+        "forced: worst z": f"{max(found['score'] for found in chains):.1f}",
     }
 
 
@@ -99,7 +126,7 @@ def main():
     logging.getLogger("pymc").setLevel(logging.ERROR)
     rows = []
     for name in arguments.models or MODELS:
-        seeds = arguments.seed + np.arange(5 if name in REPEATED else 1)
+        seeds = arguments.seed + np.arange(3 if name in REPEATED else 1)
         rows.append(row(name, [case(name, int(seed), arguments.cache) for seed in seeds]))
     if not arguments.models:
         write_section("accuracy.md", "suite", rows)

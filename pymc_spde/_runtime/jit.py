@@ -4,6 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
+
+# What kernels take. Arrays that belong together go as a tuple.
+Array = np.ndarray
+Arrays = tuple[np.ndarray, ...]
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

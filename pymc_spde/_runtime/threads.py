@@ -10,7 +10,6 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextvars import ContextVar
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that Numba's matrix products call)
 from threadpoolctl import LibController, ThreadpoolController
@@ -92,26 +91,3 @@ def one_thread() -> Iterator[None]:
         for write, previous, _ in switches:
             write(previous)
         limit.leave()
-
-
-_OWN_THREADS = ContextVar("own_threads", default=1)
-
-
-@contextlib.contextmanager
-def using_threads(count: int) -> Iterator[None]:
-    """Let this package's own kernels take so many threads in the block."""
-    token = _OWN_THREADS.set(count)
-    try:
-        yield
-    finally:
-        _OWN_THREADS.reset(token)
-
-
-def own_threads() -> int:
-    """Say how many threads a kernel may take."""
-    return _OWN_THREADS.get()
-
-
-def reset_own_threads() -> None:
-    """Go back to one, as a forked process should: the others fill the cores."""
-    _OWN_THREADS.set(1)

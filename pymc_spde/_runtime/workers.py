@@ -20,8 +20,6 @@ from typing import Self, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pymc_spde._runtime.threads import reset_own_threads
-
 Result = TypeVar("Result")
 
 # In a worker, its subject.
@@ -100,7 +98,6 @@ def _start(subject: object, reading: int, writing: int) -> None:
         os._exit(0)
 
     _inherited.append(subject)
-    reset_own_threads()
     os.close(writing)
     threading.Thread(target=end_with_pipe, daemon=True).start()
 

@@ -14,8 +14,6 @@ log = logging.getLogger("pymc.spde")
 
 # The share of the free memory that the processes' factors may take.
 _WORKERS_SHARE = 0.5
-# A factor with less arithmetic than this is inverted before a second thread would be of use.
-_WORTH_THREADS = 1e8
 # A factor with fewer entries takes less time to compute than the rest of a chain's iteration.
 _WORTH_INTERPOLATING = 10_000
 # An independent draw of more hyperparameters than this is accepted too seldom.
@@ -30,8 +28,6 @@ class Plan:
     ----------
     processes
         How many share the independent factorisations.
-    threads
-        How many share a selected inverse, while one process works alone.
     newton_steps
         Whether a climb starts with an estimated curvature, which spares sweeps.
     interpolated_factors
@@ -41,7 +37,6 @@ class Plan:
     """
 
     processes: int
-    threads: int
     newton_steps: bool
     interpolated_factors: bool
     gradient_moves: bool
@@ -58,7 +53,6 @@ class Plan:
         room = int(_WORKERS_SHARE * available_memory() / process_bytes(hessian))
         return Plan(
             processes=max(1, min(cores, room - 1)),
-            threads=cores if layout.flops >= _WORTH_THREADS else 1,
             newton_steps=size * (size + 1) * evaluation < two_sweeps,
             interpolated_factors=has_chains and layout.size >= _WORTH_INTERPOLATING,
             gradient_moves=has_chains and size > _DRAWN_TOGETHER,

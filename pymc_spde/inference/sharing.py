@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from pymc_spde._runtime.threads import using_threads
 from pymc_spde._runtime.workers import Workers
 from pymc_spde.inference.latent.marginal import Marginal
 from pymc_spde.inference.plan import Plan
@@ -24,14 +23,14 @@ class Pool:
         self, marginals: Sequence[Marginal], plans: Sequence[Plan], others: Sequence[object] = ()
     ) -> None:
         self._marginals = [*marginals, *(marginal.without_sites for marginal in marginals)]
-        self._others, self._threads = others, max(plan.threads for plan in plans)
+        self._others = others
         self._workers = Workers(self, min(plan.processes for plan in plans), _FORK_SECONDS)
         self._tallies = [marginal.hessian.tally for marginal in marginals]
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
         """Let the block use the cores."""
-        with self._workers, using_threads(self._threads), np.errstate(all="ignore"):
+        with self._workers, np.errstate(all="ignore"):
             yield
 
     def each(

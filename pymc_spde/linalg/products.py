@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_spde._runtime.jit import kernel
+from pymc_spde._runtime.jit import Array, Arrays, kernel
 from pymc_spde.linalg.pattern import Pattern
 
 _Matrix = tuple[Pattern, np.ndarray]
@@ -28,13 +28,11 @@ def multiply_transposed(
 def _product(
     function: Callable[..., None], left: _Matrix, right: _Matrix, onto: Pattern
 ) -> np.ndarray:
-    arguments: list[np.ndarray] = []
-    for pattern, values in (left, right):
-        if len(values) != pattern.nnz:
-            raise ValueError("The number of values does not match the pattern.")
-        arguments += *_unsigned(pattern), writable(values)
+    if any(len(values) != pattern.nnz for pattern, values in (left, right)):
+        raise ValueError("The number of values does not match the pattern.")
+    a, b = ((*_unsigned(pattern), writable(values)) for pattern, values in (left, right))
     result = np.empty(onto.nnz)
-    function(*arguments, *_unsigned(onto), result, np.zeros(right[0].shape[1]))
+    function(a, b, (*_unsigned(onto), result), np.zeros(right[0].shape[1]))
     return result
 
 
@@ -61,9 +59,7 @@ def rows_dot(
 
 
 @kernel
-def _rows_dot(
-    values: np.ndarray, x: np.ndarray, start: np.ndarray, column: np.ndarray, result: np.ndarray
-) -> None:
+def _rows_dot(values: Array, x: Array, start: Array, column: Array, result: Array) -> None:
     for k in range(x.shape[0]):
         for i in range(len(start) - 1):
             total = 0.0
@@ -84,9 +80,7 @@ def sampled_outer(
 
 
 @kernel
-def _sampled_outer(
-    a: np.ndarray, b: np.ndarray, start: np.ndarray, column: np.ndarray, result: np.ndarray
-) -> None:
+def _sampled_outer(a: Array, b: Array, start: Array, column: Array, result: Array) -> None:
     for k in range(a.shape[0]):
         for i in range(len(start) - 1):
             for p in range(start[i], start[i + 1]):
@@ -105,18 +99,9 @@ def _unsigned(pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def _multiply(
-    left_start: np.ndarray,
-    left_column: np.ndarray,
-    left: np.ndarray,
-    right_start: np.ndarray,
-    right_column: np.ndarray,
-    right: np.ndarray,
-    start: np.ndarray,
-    column: np.ndarray,
-    result: np.ndarray,
-    row: np.ndarray,
-) -> None:
+def _multiply(a: Arrays, b: Arrays, onto: Arrays, row: Array) -> None:
+    (left_start, left_column, left), (right_start, right_column, right) = a, b
+    start, column, result = onto
     for i in range(len(start) - 1):
         for p in range(start[i], start[i + 1]):
             row[column[p]] = 0.0
@@ -129,18 +114,9 @@ def _multiply(
 
 
 @kernel
-def _multiply_transposed(
-    left_start: np.ndarray,
-    left_column: np.ndarray,
-    left: np.ndarray,
-    right_start: np.ndarray,
-    right_column: np.ndarray,
-    right: np.ndarray,
-    start: np.ndarray,
-    column: np.ndarray,
-    result: np.ndarray,
-    row: np.ndarray,
-) -> None:
+def _multiply_transposed(a: Arrays, b: Arrays, onto: Arrays, row: Array) -> None:
+    (left_start, left_column, left), (right_start, right_column, right) = a, b
+    start, column, result = onto
     for i in range(len(start) - 1):
         for p in range(left_start[i], left_start[i + 1]):
             row[left_column[p]] = left[p]

@@ -90,7 +90,7 @@ def test_the_shape_decides_how_many_values_are_tried():
 
 def test_a_marginal_too_rough_to_emulate_is_weighted_by_its_own_values():
     found = Known(lambda t: skewed(t) + np.sin(1e3 * t[0]) * np.sin(2e3 * t[1])).integrated(2, 0)
-    assert not found.is_emulated
+    assert len(found.thetas) <= found.evaluations  # so none of them is emulated
     np.testing.assert_allclose(held(found, 4.0), 0.95, atol=0.015)
 
 

@@ -22,7 +22,7 @@ from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.roles import assign_roles
 from pymc_spde.linalg import Pattern, factorize
 
-PLAN = Plan(1, 1, newton_steps=False, interpolated_factors=True, gradient_moves=False)
+PLAN = Plan(1, newton_steps=False, interpolated_factors=True, gradient_moves=False)
 MESH, RNG = spde.Mesh.grid(np.linspace(0, 1, 7), np.linspace(0, 1, 7)), np.random.default_rng(0)
 XY = RNG.random((400, 2))
 SURFACE = np.sin(5 * XY[:, 0]) + np.cos(4 * XY[:, 1])

@@ -9,10 +9,11 @@ import pytest
 from models import MODELS, survey
 from oracles import uneven_mesh
 from scipy import special, stats
-from suite import exact_summary, fit_summary
+from suite import compared, entries, exact_run
 
 import pymc_spde as spde
 from pymc_spde.inference.mcmc.proposals import Proposals
+from pymc_spde.posterior.mixing import r_hat_and_ess
 
 QUIET = {"random_seed": 1, "progressbar": False}
 SHORT = QUIET | {"draws": 30, "tune": 60, "chains": 1, "compute_convergence_checks": False}
@@ -54,9 +55,9 @@ def test_a_gaussian_prior_in_pymcs_words_has_its_exact_posterior(name):
 @pytest.mark.parametrize("name", ["occupancy", "pixel_sums", "rare_presence"])
 def test_fit_agrees_with_the_exact_sampler(name):
     model = MODELS[name](0)
-    exact = exact_summary(model, 0, draws=1000)
-    assert exact["share"] > 0.15
-    assert fit_summary(model, 0, exact)["error"] < 0.25
+    exact = entries(exact_run(model, 0, draws=1000, chains=2))[1]
+    assert r_hat_and_ess(exact)[1].min() > 0.15 * 2000
+    assert compared(spde.fit(4000, model=model, **QUIET).posterior, exact)["error"] < 0.25
 
 
 @pytest.mark.usefixtures("published")

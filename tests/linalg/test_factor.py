@@ -6,13 +6,13 @@ import pytest
 import threadpoolctl
 from scipy import sparse
 
-from pymc_spde._runtime.threads import notice_new_libraries, one_thread, using_threads
+from pymc_spde._runtime import memory
+from pymc_spde._runtime.threads import notice_new_libraries, one_thread
 from pymc_spde.linalg import (
     NotPositiveDefiniteError,
     Pattern,
     analyse,
     factorize,
-    memory,
 )
 from pymc_spde.linalg.logdet_table import LogDetTable
 from pymc_spde.linalg.products import multiply
@@ -37,15 +37,6 @@ def test_everything_from_a_factor_matches_dense_algebra(backend, n, per_row):
     np.testing.assert_allclose(root.T @ root, inverse, atol=1e-11)
     expected = inverse[pattern.rows, pattern.indices]
     np.testing.assert_allclose(factor.selected_inverse(), expected, atol=1e-11)
-
-
-@pytest.mark.parametrize(("n", "per_row"), [(1, 1), (7, 0), (400, 4), (1200, 1.5)])
-def test_threads_change_no_bit_of_the_selected_inverse(backend, n, per_row):
-    factor = factorize(*Pattern.split(random_precision(n, per_row)))
-    alone = factor.selected_inverse()
-    for threads in 2, 3:
-        with using_threads(threads):
-            np.testing.assert_array_equal(factor.selected_inverse(), alone)
 
 
 def test_explicit_zeros_keep_their_place(backend):

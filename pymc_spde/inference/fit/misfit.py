@@ -30,8 +30,8 @@ _HARMFUL_PUSH = 0.28
 _STEEP, _HARMFUL_FORCE = 6.0, 3.0
 # A draw is ruled out if its log-density falls short by this many times its usual spread plus one.
 _RULED_OUT = 7.0
-# The lengths of the chain that tunes the moves, and of the one that times them.
-_TUNING, _TIMING = 60, 200
+# The lengths of the chain that tunes the moves, and of the one that times them on so many values.
+_TUNING, _TIMING, _WATCHED = 60, 200, 8
 # Draws are this many moves apart at the most, and fewer if their correlation is then under _LOOSE.
 _MAX_THINNING, _LOOSE = 8, 0.3
 
@@ -87,7 +87,10 @@ def measure_misfit(
     force = _force_of_walls(conditional, gaussian.mean, sds[len(gaussian.mean) :])
     if scores.max() < _HARMFUL_PUSH and force < _HARMFUL_FORCE:
         return Misfit(shortfall=shortfall)
-    worst = np.flatnonzero(sds > 0)[np.argsort(scores)[-8:]]
+    # The predictors that are pushed most may be stiff and quick, while the latents crawl.
+    ranked, size = np.flatnonzero(sds > 0)[np.argsort(scores)], len(gaussian.mean)
+    widest = np.argsort(sds[:size])[-_WATCHED:]
+    worst = np.append(ranked[-_WATCHED:], widest[sds[widest] > 0])
     return _tuned(State.drawn(conditional, gaussian, rng), worst, rng)
 
 

@@ -50,11 +50,13 @@ def normal_at_modes(search: Search, rng: np.random.Generator) -> Integral:
     normal = Mixture.joined([Mixture.around(m.theta, m.root, 1e6) for m in modes], search.masses)
     thetas = normal.spread_evenly(_EMULATED if size else 1, rng)
     log_weights = np.full(len(thetas), special.logsumexp([mode.log_mass for mode in modes]))
-    return Integral(search, estimates, thetas, normal.logp(thetas), log_weights)
+    return Integral(search, estimates, thetas, log_weights)
 
 
-def integrate(search: Search, budget: int, rng: np.random.Generator, each: Each) -> Integral:
-    """Evaluate the marginal until the intervals are accurate, or at ``budget`` values."""
+def integrate(
+    search: Search, budget: int, rng: np.random.Generator, each: Each, least: int = 0
+) -> Integral:
+    """Evaluate the marginal at ``least`` to ``budget`` values, until the intervals are accurate."""
     marginal, size = search.marginal, len(search.modes[0].theta)
     if not size or not budget:
         return normal_at_modes(search, rng)
@@ -62,12 +64,10 @@ def integrate(search: Search, budget: int, rng: np.random.Generator, each: Each)
     search = replace(search, modes=[with_tails(marginal, m, share, each) for m in search.modes])
     probes = [probe for mode in search.modes for probe in mode.probes]
     log_prior = partial(marginal.model.hyperprior, others=marginal.others)
-    priors, left = (
-        [PriorTable(log_prior, mode) for mode in search.modes],
-        budget + before - len(probes),
-    )
+    priors = [PriorTable(log_prior, mode) for mode in search.modes]
+    left = budget + before - len(probes)
     proposal, rounds, drawn = around_modes(search), list[tuple[Mixture, int]](), list[Estimate]()
-    first = 2 ** (_PER_HYPERPARAMETER * max(size, 2) - 1).bit_length()
+    first = 2 ** (max(_PER_HYPERPARAMETER * max(size, 2), least) - 1).bit_length()
     while True:
         search = _with_warm_starts(search, probes + drawn)
         count = min(left - len(drawn), len(drawn) or first)
@@ -120,7 +120,7 @@ def _weighted(
     blend = special.logsumexp([q.logp(thetas) + np.log(n / len(drawn)) for q, n in rounds], 0)
     log_weights = np.maximum(values - blend, -1e100)
     usable = [e for e in probes + drawn if e.value > -np.inf and e.distance <= _UNSETTLED]
-    own = Integral(search, usable, thetas, blend, log_weights, evaluations=len(drawn))
+    own = Integral(search, usable, thetas, log_weights, evaluations=len(drawn))
     weights = special.softmax(log_weights)
     error = max(coverage_error(intervals(thetas, weights), thetas, weights), np.sum(weights**2))
     own = replace(own, interval_error=error)
@@ -131,9 +131,8 @@ def _weighted(
     source = rounds[-1][0]
     for _ in range(3):  # while the proposal misses some of what the emulator has found
         points = source.spread_evenly(_EMULATED, rng)
-        log_source = source.logp(points)
-        heights = np.maximum(emulate(points) - log_source, -1e100)
-        many = replace(own, thetas=points, log_source=log_source, log_weights=heights)
+        heights = np.maximum(emulate(points) - source.logp(points), -1e100)
+        many = replace(own, thetas=points, log_weights=heights)
         if not pareto_k(heights) > _POOR_TAIL:
             break
         source = guarded(many.proposal, _GUARD_SHARE)

@@ -4,20 +4,14 @@ The normal part is a rotation, which is made exactly, and the remainder gives a 
 remainder that depends on the position alone keeps the move reversible, even a rough one.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss
 from scipy.linalg.blas import drot
 
 # Going past a quarter makes up for the rejected moves in the means, and costs the variances 10%.
 _TURN = 0.6 * math.pi
-# The impulses add up to an integral. Even steps suit a strong force, and Gauss's rule a slight one
-# (Laskar and Robutel 2001). Halfway between, the energy's error is about half that of even steps.
-# Two steps gain nothing. Many are a sign of stiffness, for which the longest step must be short.
-_BLENDED = range(3, 9)
 # A fine move has so many times the steps, and is stable at the square of that times the stiffness.
 _FINER = 4
 # The nudges of the step size shrink by this power, so that it is steady after 200 of them.
@@ -55,15 +49,14 @@ class Dynamics:
         self.last_steps = steps = min(wanted, self._max_steps)
         # Varying the angle breaks resonances.
         shrink = rng.uniform(0.9, 1.1) * (0.4 if rng.random() < self._short_share else 1.0)
-        angle = _TURN * steps / wanted * shrink
-        first, rest = _schedule(steps, steps in _BLENDED and not self._was_fine)
-        z, momentum, growth = *_rotate(z, rng.standard_normal(len(z)), first * angle), 0.0
-        for strength, turn in rest:
-            impulse = strength * angle * remainder(z)
+        angle = _TURN / wanted * shrink
+        z, momentum, growth = *_rotate(z, rng.standard_normal(len(z)), angle / 2), 0.0
+        for left in range(steps, 0, -1):
+            impulse = angle * remainder(z)
             growth += impulse.dot(momentum) + impulse.dot(impulse) / 2
             if not math.isfinite(growth):
                 return z, np.inf
-            z, momentum = _rotate(z, momentum + impulse, turn * angle)
+            z, momentum = _rotate(z, momentum + impulse, angle if left > 1 else angle / 2)
         return z, growth
 
     def learn(self, probability: float) -> None:
@@ -73,16 +66,6 @@ class Dynamics:
         self._updates += 1
         change = 2 * (probability - self._target) / (self._updates + 4) ** _SETTLING
         self.step_size = min(self.step_size * math.exp(change), _TURN)
-
-
-@functools.cache
-def _schedule(steps: int, is_blended: bool) -> tuple[float, list[list[float]]]:
-    """Return the first turn, and each impulse's strength with the turn after it, as shares."""
-    times, strengths = (np.arange(steps) + 0.5) / steps, np.full(steps, 1 / steps)
-    if is_blended:
-        nodes, weights = leggauss(steps)
-        times, strengths = (times + (nodes + 1) / 2) / 2, (strengths + weights / 2) / 2
-    return float(times[0]), np.column_stack([strengths, np.diff(times, append=1.0)]).tolist()
 
 
 def _rotate(z: np.ndarray, momentum: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:

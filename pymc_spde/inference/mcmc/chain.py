@@ -7,8 +7,6 @@ Moving θ alone would hardly get anywhere, as the latents pin it down. So they m
 from __future__ import annotations
 
 import contextlib
-import itertools
-from collections.abc import Iterable
 from dataclasses import replace
 from statistics import fmean
 
@@ -120,28 +118,19 @@ class Chain:
     def _move_theta(self, is_tuning: bool) -> tuple[float, bool]:
         theta, others = self.state.conditional.theta, self.state.conditional.others
         move = self.proposals.propose(theta, others, self.rng)
-        probability, has_failed = self._try(move, self.proposals.retries(move, self.rng))
+        probability, has_failed = self._try(move)
         if is_tuning:
             self.proposals.learn(theta, move, probability)
         return probability, has_failed
 
-    def _try(self, move: Move, retries: Iterable[Move] = ()) -> tuple[float, bool]:
-        """Take the first move whose probability is over one uniform number. Report on the first."""
-        threshold, reports = self.rng.random(), []
-        for each in itertools.chain([move], retries):
-            proposed, probability, has_failed = self._outcome(each)
-            reports.append((probability, has_failed))
-            if threshold < probability:
-                self.state = proposed
-                break
-        return reports[0]
-
-    def _outcome(self, move: Move) -> tuple[State, float, bool]:
-        """Return where a move leads, its probability, and whether its factorisation failed."""
+    def _try(self, move: Move) -> tuple[float, bool]:
+        """Accept a move or not. Return its probability, and whether its factorisation failed."""
         state = self.state
         conditional = Conditional(self.hessian, move.theta, state.conditional.others)
         try:
             proposed = State.at(conditional, self.guide.gaussian(conditional), state.z)
         except NotPositiveDefiniteError:
-            return state, 0.0, conditional.logp(state.x) > -np.inf
-        return proposed, acceptance(proposed.weight - state.weight + move.correction), False
+            return 0.0, conditional.logp(state.x) > -np.inf
+        probability = acceptance(proposed.weight - state.weight + move.correction)
+        self.state = proposed if self.rng.random() < probability else state
+        return probability, False

@@ -20,8 +20,9 @@ from pymc_spde.inference.sharing import Pool
 from pymc_spde.inference.structure.programs import Arrays
 from pymc_spde.linalg import Factor, NotPositiveDefiniteError
 
-# A proposal need not be exact, so the marginal is evaluated at most so often for each value of θ.
-_VALUES_PER_HYPERPARAMETER = 48
+# A proposal need not be exact, so the marginal gets few values for each hyperparameter.
+# Interpolation needs a curved warm start, which takes the least of these.
+_LEAST_VALUES, _MOST_VALUES = 8, 48
 # Leaving out the Newton step saves less than leaving out a factorisation, so its error counts more.
 _CAUTION = 4.0
 
@@ -59,8 +60,8 @@ class Guide:
             given = model.start, model.start_x, rng, plan.newton_steps
             guide = Guide(search := find_modes(marginal, *given, each=pool.each), plan)
             if model.theta.size and not plan.gradient_moves:
-                budget = _VALUES_PER_HYPERPARAMETER * model.theta.size
-                found = integrate(search, budget, rng, pool.each)
+                least, budget = _LEAST_VALUES * model.theta.size, _MOST_VALUES * model.theta.size
+                found = integrate(search, budget, rng, pool.each, least * plan.interpolated_factors)
                 # Laplace's marginal is too rough to rule a tail out.
                 has_tails = search.marginal.expanded or any(m.tails for m in found.search.modes)
                 modes = [replace(mode, probes=()) for mode in found.search.modes]

@@ -7,8 +7,8 @@ A draw that lands in a tail which the mixture misses is hard to leave. So in the
 makes extra moves, which keep to the tails and can bring it to their inner edge.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
@@ -27,12 +27,8 @@ _SHORT_SHARE = 0.15
 # The explored proposal is kept alone if it is accepted this often. If not, the approximate
 # marginal may be off, and one fitted to the chain takes half the share.
 _GOOD_RATE = 0.55
-# Draws from a marginal with no long tail that are accepted this often need next to no random walks.
-_EXCELLENT_RATE = 0.75
 # An iteration makes enough attempts, up to a limit, to expect this many to be accepted.
 _ACCEPTED_PER_ITERATION, _MAX_ATTEMPTS = 0.78, 3
-# Two retries leave a third of a good draw's rejections. Further ones seldom pass.
-_RETRIES = 2
 # With more, draws would alternate so firmly that variances suffer. It is odd, so θ has a partner.
 _CANDIDATES = 3
 # The candidates of so many proposals are drawn at once, which costs little more than one's.
@@ -74,20 +70,15 @@ class Proposals:
         self._search, top = search, search.modes[0]
         self._centre, self._root, size = top.theta, top.root, len(top.theta)
         self.attempts, self._follows_gradient = min(size, 1), guide.plan.gradient_moves and size > 0
-        self._mixture, self._dynamics = (
-            around_modes(search),
-            Dynamics(_TARGET_ACCEPTANCE, _MAX_STEPS, _SHORT_SHARE),
-        )
+        self._explored, self._mixture = guide.proposal, guide.proposal or around_modes(search)
+        self._dynamics = Dynamics(_TARGET_ACCEPTANCE, _MAX_STEPS, _SHORT_SHARE)
         self._walk_share, self._log_walk_scale, self._walks = 0.05, 0.0, 0
         self._points: list[np.ndarray] = []
         self._weights: list[float] = []
         self._rates: list[float] = []
-        self._explored = guide.proposal
-        self._mixture = self._explored or self._mixture
         self._candidates: list[tuple[np.ndarray, ...]] = []
         self._heights: dict[bytes, float] = {}
-        self._knows_tails = guide.knows_tails
-        self._drift = np.zeros(size)
+        self._knows_tails, self._drift = guide.knows_tails, np.zeros(size)
         if self._follows_gradient and search.marginal.expanded:
             # A rough gradient is shifted, so that it is right at the mode.
             self._drift = np.nan_to_num(self._gradient(top.theta, search.marginal.others))
@@ -101,16 +92,6 @@ class Proposals:
         if self._follows_gradient and (len(self._search.modes) == 1 or chance < 0.75):
             return self._along_gradient(theta, others, rng)
         return self._opposite(theta, rng)
-
-    def retries(self, move: Move, rng: np.random.Generator) -> Iterator[Move]:
-        """Yield draws to try if a lone draw is rejected, each proposed from the one before.
-
-        Held to the first one's threshold, they keep the chain exact (Park and Atchadé 2020).
-        """
-        for _ in range(_RETRIES if move.method == Method.DRAW and self.attempts == 1 else 0):
-            onward = self._opposite(move.theta, rng)
-            move = replace(onward, correction=move.correction + onward.correction)
-            yield move
 
     def _opposite(self, theta: np.ndarray, rng: np.random.Generator) -> Move:
         """Rank θ among a few draws along a random line, and return the draw of the mirrored rank.
@@ -160,7 +141,7 @@ class Proposals:
         return move if self.is_in_tail(move.theta) else None
 
     def _gradient(self, theta: np.ndarray, others: Arrays) -> np.ndarray:
-        """Make one sweep from the warm_start, so that the result depends on the position alone."""
+        """Make one sweep from the warm start, so that the result depends on the position alone."""
         marginal = self._search.marginal
         if others:
             marginal = Marginal(marginal.hessian, others, has_sites=False)
@@ -201,19 +182,15 @@ class Proposals:
         self._fit(points[likely], worth * weights[likely], rate)
         if not self._follows_gradient:
             self._walk_share = 0.05 if rate > 0.5 else 0.15 if rate > 0.25 else 0.4
-            if self._knows_tails and rate > _EXCELLENT_RATE:
-                self._walk_share = 0.01
-            self.attempts = min(
-                int(np.ceil(_ACCEPTED_PER_ITERATION / max(rate, 0.01))), _MAX_ATTEMPTS
-            )
+            self.attempts = min(math.ceil(_ACCEPTED_PER_ITERATION / max(rate, 0.01)), _MAX_ATTEMPTS)
 
     def _fit(self, thetas: np.ndarray, counts: np.ndarray, rate: float) -> None:
         search, self._candidates, self._heights = self._search, [], {}
         if self._explored is None:
-            self._mixture = fitted_proposal(search, thetas, counts, counts.sum())
+            self._mixture = fitted_proposal(search, thetas, counts)
         elif rate < _GOOD_RATE:
             self._knows_tails = False
-            parts = [self._explored, fitted_proposal(search, thetas, counts, counts.sum())]
+            parts = [self._explored, fitted_proposal(search, thetas, counts)]
             self._mixture = Mixture.joined(parts, np.full(2, 0.5))
         own = search.nearest(thetas) == 0
         if counts[own].sum() > 1:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_spde._runtime.jit import kernel
+from pymc_spde._runtime.jit import Array, Arrays, kernel
 from pymc_spde.linalg.cholesky.factor import Factor
 from pymc_spde.linalg.pattern import Pattern
 from pymc_spde.linalg.products import writable
@@ -89,22 +89,14 @@ class PrunedFactor:
         kept, rows = self.pruning, given.reshape(given.size // given.shape[-1], len(self.pivots))
         result = np.empty(rows.shape)
         parts = kept.order, kept.bounds, kept.nodes, self.ratios, self.pivots
-        _solve(*parts, rows, result, is_transposed)
+        _solve(parts, rows, result, is_transposed)
         return result.reshape(given.shape)
 
 
 @kernel
-def _solve(
-    order: np.ndarray,
-    bounds: np.ndarray,
-    nodes: np.ndarray,
-    ratios: np.ndarray,
-    pivots: np.ndarray,
-    given: np.ndarray,
-    result: np.ndarray,
-    is_transposed: bool,
-) -> None:
+def _solve(factor: Arrays, given: Array, result: Array, is_transposed: bool) -> None:
     """Solve for each row. Unless the matrix is transposed, this overwrites ``given``."""
+    order, bounds, nodes, ratios, pivots = factor
     for k in range(len(given)):
         if is_transposed:
             for j in range(len(order) - 1, -1, -1):

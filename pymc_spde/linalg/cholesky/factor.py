@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_spde._runtime.threads import one_thread, own_threads
+from pymc_spde._runtime.threads import one_thread
 from pymc_spde.linalg.cholesky import triangular
 from pymc_spde.linalg.cholesky.blas import GEMM
 from pymc_spde.linalg.cholesky.layout import Layout
@@ -40,7 +40,7 @@ class Factor:
         x = np.ascontiguousarray(self._checked(b).take(self.layout.order, axis=-1))
         work = np.empty(x.shape[-1])
         for vector in x.reshape(-1, len(work)):
-            triangular.forward(*self.layout.panels, self.values, vector, work)
+            triangular.forward(self.layout.panels, self.values, vector, work)
         return x
 
     def color(self, z: np.ndarray) -> np.ndarray:
@@ -52,11 +52,11 @@ class Factor:
             tallest = np.max(layout.row_end - layout.row_start, initial=0)
             room = np.empty(layout.largest_panel), np.empty((tallest, len(vectors)))
             with one_thread():
-                triangular.backward_many(*layout.panels, self.values, columns, *room, GEMM)
+                triangular.backward_many(layout.panels, self.values, columns, *room, GEMM)
             return np.ascontiguousarray(columns.take(layout.rank, axis=0).T).reshape(z.shape)
         solved, work = np.array(vectors, order="C"), np.empty(z.shape[-1])
         for vector in solved:
-            triangular.backward(*self.layout.panels, self.values, vector, work)
+            triangular.backward(self.layout.panels, self.values, vector, work)
         return solved.take(self.layout.rank, axis=-1).reshape(z.shape)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ class Factor:
     def selected_inverse(self) -> np.ndarray:
         """Return the entries of A⁻¹ on A's own pattern."""
         layout, pattern = self.layout, self.pattern
-        result = selected_inverse(layout, self.values, own_threads())
+        result = selected_inverse(layout, self.values)
         stored = pattern.derive(layout, lambda: layout.positions(pattern.rows, pattern.indices))
         return result.take(stored)
 

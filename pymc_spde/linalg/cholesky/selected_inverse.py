@@ -2,14 +2,11 @@
 
 Going from the last column of L to the first, each entry of the inverse on L's pattern needs only
 later entries on that pattern (Erisman and Tinney 1975). So variances cost about two factorisations.
-The panels form a tree in which each needs only its ancestors, so threads can share the branches.
 """
-
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from pymc_spde._runtime.jit import kernel
+from pymc_spde._runtime.jit import Array, Arrays, kernel
 from pymc_spde._runtime.threads import one_thread
 from pymc_spde.linalg.cholesky.blas import GEMM, PLAIN, TRANSPOSED, add_product
 from pymc_spde.linalg.cholesky.layout import Layout
@@ -17,85 +14,29 @@ from pymc_spde.linalg.cholesky.triangular import unpack_panel
 
 # Rows are mirrored this many at a time, since one at a time misses the cache at every entry.
 _STRIP = 16
-# Each thread gets about so many branches, which evens out their sizes.
-_BRANCHES_PER_THREAD = 4
 
 
-def selected_inverse(layout: Layout, values: np.ndarray, threads: int = 1) -> np.ndarray:
-    """Return (LLᵀ)⁻¹, laid out as L. The result is the same for any number of threads."""
-    widths = np.diff(layout.first)
-    below = layout.row_end - layout.row_start - widths
-    panel_of, result = np.repeat(np.arange(len(widths)), widths), np.empty(layout.size)
-
-    def fill(panels: np.ndarray) -> None:
-        deepest = below[panels].max(initial=0)
-        work, known = np.empty(2 * layout.largest_panel), np.empty(deepest**2)
-        room = work, known, np.empty(deepest, np.uint64)
-        with one_thread():
-            _fill(*layout.panels, values, panel_of, panels, result, *room, GEMM)
-
-    if threads == 1:
-        fill(np.arange(len(widths)))
-        return result
-    nearest = layout.rows[np.minimum(layout.row_start + widths, layout.row_end - 1)]
-    parents = np.where(below > 0, panel_of[nearest], -1)
-    trunk, *branches = _split_tree(parents, widths * (below + widths) ** 2.0, threads)
-    fill(trunk)
-    with one_thread(), ThreadPoolExecutor(threads) as pool:
-        list(pool.map(fill, branches))
+def selected_inverse(layout: Layout, values: np.ndarray) -> np.ndarray:
+    """Return (LLᵀ)⁻¹, laid out as L."""
+    widths, result = np.diff(layout.first), np.empty(layout.size)
+    deepest = np.max(layout.row_end - layout.row_start - widths, initial=0)
+    room = np.empty(2 * layout.largest_panel), np.empty(deepest**2), np.empty(deepest, np.uint64)
+    with one_thread():
+        _fill(layout.panels, values, np.repeat(np.arange(len(widths)), widths), result, room, GEMM)
     return result
-
-
-def _split_tree(parents: np.ndarray, costs: np.ndarray, threads: int) -> list[np.ndarray]:
-    """Return the panels of the trunk, and then of branches that are independent, dearest first."""
-    tops = _tops(parents, costs, costs.sum() / threads)
-    loads = np.bincount(tops[tops >= 0], costs[tops >= 0], len(tops))
-    # The dearest branches stand alone, and all the twigs go together.
-    places = np.minimum(np.argsort(np.argsort(-loads)), _BRANCHES_PER_THREAD * threads)
-    labels = np.where(tops >= 0, places[tops], -1)
-    return [np.flatnonzero(labels == label) for label in range(-1, labels.max() + 1)]
-
-
-@kernel
-def _tops(parents: np.ndarray, costs: np.ndarray, limit: float) -> np.ndarray:
-    """Give each panel its highest ancestor whose branch costs no more than the limit, or −1."""
-    totals, tops = costs.copy(), parents.copy()
-    for s in range(len(parents)):
-        if parents[s] >= 0:
-            totals[parents[s]] += totals[s]
-    for s in range(len(parents) - 1, -1, -1):
-        if totals[s] > limit:
-            tops[s] = -1
-        elif parents[s] < 0 or tops[parents[s]] < 0:
-            tops[s] = s
-        else:
-            tops[s] = tops[parents[s]]
-    return tops
 
 
 @kernel
 def _fill(
-    first: np.ndarray,
-    row_start: np.ndarray,
-    row_end: np.ndarray,
-    rows: np.ndarray,
-    diagonal: np.ndarray,
-    values: np.ndarray,
-    panel_of: np.ndarray,
-    panels: np.ndarray,
-    result: np.ndarray,
-    work: np.ndarray,
-    known: np.ndarray,
-    depth: np.ndarray,
-    gemm: int,
+    panels: Arrays, values: Array, panel_of: Array, result: Array, room: Arrays, gemm: int
 ) -> None:
-    """Fill the given panels of ``result``, whose ancestors are done or among them.
+    """Fill ``result``, from the last panel to the first.
 
     With S a panel's columns, R the rows below them and Y = L_RS L_SS⁻¹, the inverse Σ has
     Σ_RS = −Σ_RR Y and Σ_SS = L_SS⁻ᵀ L_SS⁻¹ − Yᵀ Σ_RS.
     """
-    for place in range(len(panels) - 1, -1, -1):
-        s = panels[place]
+    (first, row_start, row_end, rows, diagonal), (work, known, depth) = panels, room
+    for s in range(len(row_start) - 1, -1, -1):
         width, height = first[s + 1] - first[s], row_end[s] - row_start[s]
         count, lower = height - width, row_start[s] + width
         unpack_panel(values, diagonal, first[s], width, height, work)

@@ -6,22 +6,14 @@ factor. These read an immutable copy, so any number of threads can share one.
 
 import numpy as np
 
-from pymc_spde._runtime.jit import kernel
+from pymc_spde._runtime.jit import Array, Arrays, kernel
 from pymc_spde.linalg.cholesky.blas import PLAIN, TRANSPOSED, add_product
 
 
 @kernel
-def forward(
-    first: np.ndarray,
-    row_start: np.ndarray,
-    row_end: np.ndarray,
-    rows: np.ndarray,
-    diagonal: np.ndarray,
-    values: np.ndarray,
-    x: np.ndarray,
-    work: np.ndarray,
-) -> None:
+def forward(panels: Arrays, values: Array, x: Array, work: Array) -> None:
     """Overwrite the vector x with L⁻¹x."""
+    first, row_start, row_end, rows, diagonal = panels
     for s in range(len(row_start)):
         top, height = np.uint64(row_start[s]), np.uint64(row_end[s] - row_start[s])
         for i in range(height):
@@ -37,17 +29,9 @@ def forward(
 
 
 @kernel
-def backward(
-    first: np.ndarray,
-    row_start: np.ndarray,
-    row_end: np.ndarray,
-    rows: np.ndarray,
-    diagonal: np.ndarray,
-    values: np.ndarray,
-    x: np.ndarray,
-    work: np.ndarray,
-) -> None:
+def backward(panels: Arrays, values: Array, x: Array, work: Array) -> None:
     """Overwrite the vector x with L⁻ᵀx."""
+    first, row_start, row_end, rows, diagonal = panels
     for s in range(len(row_start) - 1, -1, -1):
         top, height = np.uint64(row_start[s]), np.uint64(row_end[s] - row_start[s])
         for i in range(height):
@@ -63,7 +47,7 @@ def backward(
 
 @kernel
 def unpack_panel(
-    values: np.ndarray, diagonal: np.ndarray, lead: int, width: int, height: int, work: np.ndarray
+    values: Array, diagonal: Array, lead: int, width: int, height: int, work: Array
 ) -> None:
     """Start ``work`` with the inverse of a panel's triangle, then the transposed block below it."""
     w, count = np.uint64(width), np.uint64(height - width)
@@ -84,18 +68,10 @@ def unpack_panel(
 
 @kernel
 def backward_many(
-    first: np.ndarray,
-    row_start: np.ndarray,
-    row_end: np.ndarray,
-    rows: np.ndarray,
-    diagonal: np.ndarray,
-    values: np.ndarray,
-    x: np.ndarray,
-    panel: np.ndarray,
-    known: np.ndarray,
-    gemm: int,
+    panels: Arrays, values: Array, x: Array, panel: Array, known: Array, gemm: int
 ) -> None:
     """Overwrite the matrix x with L⁻ᵀx, on BLAS. ``panel`` and ``known`` are room to work in."""
+    first, row_start, row_end, rows, diagonal = panels
     size = x.shape[1]
     for s in range(len(row_start) - 1, -1, -1):
         width, height = first[s + 1] - first[s], row_end[s] - row_start[s]
