@@ -31,12 +31,3 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
             f"{what} would need about {n_bytes / 1e9:,.1f} GB of memory, and this machine has "
             f"{available / 1e9:,.1f} GB. {remedy}"
         )
-
-
-def require_factor_memory(entries: float, copies: int) -> None:
-    """Raise MemoryError if that many copies of a Cholesky factor do not fit."""
-    require_memory(
-        8.0 * entries * copies,
-        f"A Cholesky factor with {int(entries):,} entries",
-        "Use a coarser mesh (a larger max_edge), fewer time steps, or fewer cores.",
-    )

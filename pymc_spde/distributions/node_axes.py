@@ -1,7 +1,9 @@
 """Follow a field's axis of nodes through a graph, to the expressions that still have it."""
 
+from collections import Counter
 from collections.abc import Sequence
 
+import pymc as pm
 import xarray as xr
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Variable
@@ -15,6 +17,8 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
+from pymc_spde._compat import lowered
+from pymc_spde._types import FitResult
 from pymc_spde.distributions.field import is_field
 from pymc_spde.mesh import Mesh
 from pymc_spde.mesh.marks import marked
@@ -49,6 +53,24 @@ def with_mesh(draws: xr.DataArray, axes: NodeAxes, can_mark_axis: bool = True) -
     if draws.shape[axis] != mesh.n_nodes:
         return draws
     return marked(draws, mesh, draws.dims[axis] if can_mark_axis else None)
+
+
+def label_fields(result: FitResult, model: pm.Model) -> None:
+    """Mark the draws of fields, and of what is computed from them, with their mesh."""
+    if not hasattr(result, "posterior"):
+        return
+    posterior = result.posterior
+    variables = [v for v in model.unobserved_RVs if v.name in posterior]
+    found = dict(zip([v.name for v in variables], node_axes(lowered(variables)), strict=True))
+    meshes = {(posterior[name].dims[axis], mesh) for name in found for axis, mesh in found[name]}
+    # One name may have been given to the nodes of two meshes that are equally large.
+    owners = Counter(dim for dim, _ in meshes)
+    for name, axes in found.items():
+        is_own = all(owners[posterior[name].dims[axis]] == 1 for axis, _ in axes)
+        draws = with_mesh(posterior[name], axes, is_own)
+        posterior[name].attrs.update(draws.attrs)
+        for dim in set(draws.coords) & set(posterior.coords):
+            posterior[dim].attrs.update(draws[dim].attrs)
 
 
 def _moved(node: Apply, place: int, axis: int) -> int | None:

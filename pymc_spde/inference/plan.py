@@ -58,9 +58,6 @@ class Plan:
             gradient_moves=has_chains and size > _DRAWN_TOGETHER,
         )
 
-    def __str__(self) -> str:
-        return ", ".join(f"{name}={value}" for name, value in asdict(self).items())
-
 
 def process_bytes(hessian: Hessian) -> float:
     """Count what one process holds: CHOLMOD's workspace, two factors and a selected inverse."""
@@ -69,4 +66,4 @@ def process_bytes(hessian: Hessian) -> float:
 
 def described(plans: list[Plan]) -> str:
     """Write the parts' plans on one line, for the log and for a result's attrs."""
-    return "; ".join(map(str, plans))
+    return "; ".join(", ".join(f"{k}={v}" for k, v in asdict(plan).items()) for plan in plans)

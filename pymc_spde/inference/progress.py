@@ -5,9 +5,5 @@ from rich import progress
 
 def counting_columns() -> list[progress.ProgressColumn]:
     """Return a bar, the count, the time taken and the time remaining."""
-    return [
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TimeRemainingColumn(),
-    ]
+    times = progress.TimeElapsedColumn(), progress.TimeRemainingColumn()
+    return [progress.BarColumn(), progress.MofNCompleteColumn(), *times]

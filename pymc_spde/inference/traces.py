@@ -1,7 +1,6 @@
 """Record draws without compiling anything, and only those that the user asked for."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -14,8 +13,6 @@ from pymc_spde._compat import lowered
 from pymc_spde._graph_types import Tensor, Value
 from pymc_spde._runtime.memory import require_memory
 from pymc_spde._runtime.workers import shared_array
-from pymc_spde._types import FitResult
-from pymc_spde.distributions.node_axes import node_axes, with_mesh
 from pymc_spde.inference.structure.missing import imputations
 from pymc_spde.inference.structure.parts import Parts
 from pymc_spde.interpreter import Program, constants_folded, rebuilt, untraced
@@ -106,21 +103,3 @@ class Trace(NDArray):
             "Leave the field out with var_names=[...], keep fewer draws (sample's thin= spaces "
             "them out), or use a coarser mesh.",
         )
-
-
-def label_fields(result: FitResult, model: pm.Model) -> None:
-    """Mark the draws of fields, and of what is computed from them, with their mesh."""
-    if not hasattr(result, "posterior"):
-        return
-    posterior = result.posterior
-    variables = [v for v in model.unobserved_RVs if v.name in posterior]
-    found = dict(zip([v.name for v in variables], node_axes(lowered(variables)), strict=True))
-    meshes = {(posterior[name].dims[axis], mesh) for name in found for axis, mesh in found[name]}
-    # One name may have been given to the nodes of two meshes that are equally large.
-    owners = Counter(dim for dim, _ in meshes)
-    for name, axes in found.items():
-        is_own = all(owners[posterior[name].dims[axis]] == 1 for axis, _ in axes)
-        draws = with_mesh(posterior[name], axes, is_own)
-        posterior[name].attrs.update(draws.attrs)
-        for dim in set(draws.coords) & set(posterior.coords):
-            posterior[dim].attrs.update(draws[dim].attrs)

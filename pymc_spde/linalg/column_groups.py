@@ -5,7 +5,7 @@ One product with the sum of a group's unit vectors then reveals all of those col
 
 import numpy as np
 
-from pymc_spde._runtime.jit import kernel
+from pymc_spde._runtime.jit import Array, kernel
 from pymc_spde.linalg.pattern import Pattern
 
 
@@ -23,13 +23,7 @@ def column_groups(pattern: Pattern) -> np.ndarray:
 
 
 @kernel
-def _greedy(
-    start: np.ndarray,
-    column: np.ndarray,
-    column_start: np.ndarray,
-    row: np.ndarray,
-    result: np.ndarray,
-) -> None:
+def _greedy(start: Array, column: Array, column_start: Array, row: Array, result: Array) -> None:
     barred_for = np.full(len(result) + 1, -1)
     for j in range(len(result)):
         for p in range(column_start[j], column_start[j + 1]):

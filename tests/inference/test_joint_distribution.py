@@ -37,7 +37,7 @@ def latent_model():
 
 def least_p_value(latent_model, simulations=400):
     rng, A, ends = np.random.default_rng(1), MESH.projector(XY), []
-    start = latent_model.start, latent_model.start_x, [np.ones(6, int)]
+    start = (latent_model.start, latent_model.start_x), [np.ones(6, int)]
     hessian = Hessian(latent_model)
     chain = Chain(Guide.given(hessian, Plan.of(hessian, 1, has_chains=True), *start, rng), rng)
     for _ in range(simulations):

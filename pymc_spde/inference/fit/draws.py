@@ -54,11 +54,8 @@ def batches(
     found: Integral, misfit: Misfit, count: int, rng: np.random.Generator
 ) -> Iterator[Batch]:
     """Draw θ, and sort the draws by their neighbours. Any run of rows is a fair sample."""
-    thetas, top, estimates = (
-        _hyperparameters(found, count, rng),
-        found.search.modes[0],
-        found.estimates,
-    )
+    top, estimates = found.search.modes[0], found.estimates
+    thetas = _hyperparameters(found, count, rng)
     known = top.standardised(np.array([estimate.theta for estimate in estimates]))
     nearest = _neighbours(top.standardised(thetas), known)
     places, sizes = np.unique(nearest, return_counts=True)
@@ -136,9 +133,8 @@ def _moved(marginal: Marginal, batch: Batch, state: State) -> Iterator[np.ndarra
         if len(theta):
             conditional = marginal.at(theta)
             with contextlib.suppress(NotPositiveDefiniteError):
-                state = State.near(
-                    conditional, conditional.gaussian(batch.neighbour.expansion), state.z
-                )
+                gaussian = conditional.gaussian(batch.neighbour.expansion)
+                state = State.near(conditional, gaussian, state.z)
         for _ in range(thinning):
             state = move(state, rng)[0]
         yield state.x

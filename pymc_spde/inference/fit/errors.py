@@ -73,13 +73,8 @@ def _weights(marginal: Marginal, theta: np.ndarray, start: Expansion, z: np.ndar
 
 class _Comparison:
     def __init__(self, search: Search, rng: np.random.Generator, each: Each) -> None:
-        self._marginal, self._mode, self._rng, self._each = (
-            search.marginal,
-            search.modes[0],
-            rng,
-            each,
-        )
         marginal, mode = search.marginal, search.modes[0]
+        self._marginal, self._mode, self._rng, self._each = marginal, mode, rng, each
         self._found = found = mode.probes[0]
         start, conditional = mode.warm_start(found.theta), marginal.at(found.theta)
         gaussian, x = conditional.gaussian(start), found.expansion.x

@@ -10,8 +10,6 @@ deviations. That is small for a nearly normal one, however many others there are
 wall that few draws meet pushes little on average, so the likelihood is also probed far out.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +17,6 @@ import numpy as np
 from pymc_spde.inference.latent.conditional import Conditional
 from pymc_spde.inference.latent.gaussian import Gaussian
 from pymc_spde.inference.latent.state import LatentMove, State
-from pymc_spde.inference.structure.groups import Kind
 
 # So many draws give a mean push to within a fifth.
 _DRAWS = 48
@@ -82,16 +79,17 @@ def measure_misfit(
     pushes = np.abs(_with_predictors(conditional, gaussian.color(gaussian.pull_back(forces, z))))
     sds = np.sqrt(np.mean(_with_predictors(conditional, departures) ** 2, axis=0))
     # One draw far beyond a wall counts for no more than a whole standard deviation.
-    pushes = np.fmin(pushes[:, sds > 0] / sds[sds > 0], 1.0)
-    scores = pushes.mean(axis=0) - np.sqrt(np.log(pushes.shape[1]) / _DRAWS) * pushes.std(axis=0)
-    force = _force_of_walls(conditional, gaussian.mean, sds[len(gaussian.mean) :])
+    pushes = np.fmin(pushes / np.where(sds > 0, sds, np.inf), 1.0)
+    scores = pushes.mean(axis=0) - np.sqrt(np.log(len(sds)) / _DRAWS) * pushes.std(axis=0)
+    size = len(gaussian.mean)
+    force, is_concave = _probed(conditional, conditional.predictor(gaussian.mean), sds[size:])
+    # An outlier under a heavy tail pushes its own predictor, which matters if a latent follows.
+    scores[size:] *= is_concave
     if scores.max() < _HARMFUL_PUSH and force < _HARMFUL_FORCE:
         return Misfit(shortfall=shortfall)
-    # The predictors that are pushed most may be stiff and quick, while the latents crawl.
-    ranked, size = np.flatnonzero(sds > 0)[np.argsort(scores)], len(gaussian.mean)
-    widest = np.argsort(sds[:size])[-_WATCHED:]
-    worst = np.append(ranked[-_WATCHED:], widest[sds[widest] > 0])
-    return _tuned(State.drawn(conditional, gaussian, rng), worst, rng)
+    # The predictors that are pushed most may be stiff and quick, while the widest latents crawl.
+    worst = np.append(np.argsort(scores)[-_WATCHED:], np.argsort(sds[:size])[-_WATCHED:])
+    return _tuned(State.drawn(conditional, gaussian, rng), worst[sds[worst] > 0], rng)
 
 
 def _with_predictors(conditional: Conditional, changes: np.ndarray) -> np.ndarray:
@@ -100,16 +98,13 @@ def _with_predictors(conditional: Conditional, changes: np.ndarray) -> np.ndarra
     return np.hstack([changes, [conditional.predictor(change) - offset for change in changes]])
 
 
-def _force_of_walls(conditional: Conditional, mean: np.ndarray, sds: np.ndarray) -> float:
-    """Add up the slopes, for each standard deviation, of the walls that far draws would meet."""
-    eta, shared, total = conditional.predictor(mean), conditional.stage.shared, 0.0
-    for terms in conditional.model.groups:
-        centre, sd = eta[terms.rows], sds[terms.rows]
-        for side in (-sd, sd) if terms.kind != Kind.QUADRATIC else ():
-            middle, near, far = (terms.gradient(shared, centre + k * side) for k in (0, 3, 4))
-            is_steep = np.abs(far - middle) > _STEEP * np.abs(near - middle)
-            total += np.sum(-near * side, where=is_steep & (near * side < 0))
-    return float(total)
+def _probed(conditional: Conditional, eta: np.ndarray, sds: np.ndarray) -> tuple[float, np.ndarray]:
+    """Add up the slopes of the walls that far draws would meet. Mark the concave predictors."""
+    slopes = np.array([conditional.slopes(eta + k * sds) for k in (-4, -3, 0, 3, 4)]) * sds
+    far, near, middle = slopes[[0, 4]], slopes[[1, 3]], slopes[2]
+    is_steep = (np.abs(far - middle) > _STEEP * np.abs(near - middle)) & (far / near > 2)
+    force = np.sum(np.maximum(near * [[1], [-1]], 0.0), where=is_steep)
+    return float(force), ~np.any(np.diff(slopes, axis=0) > 1e-6, axis=0)
 
 
 def _tuned(state: State, watched: np.ndarray, rng: np.random.Generator) -> Misfit:

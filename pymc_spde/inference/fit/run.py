@@ -1,7 +1,7 @@
 """Fit each independent part of a model, and join their draws into one result."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 
@@ -14,20 +14,21 @@ from pymc_spde._runtime.cores import usable_cores
 from pymc_spde._runtime.workers import shared_array
 from pymc_spde._types import FitResult, Initvals
 from pymc_spde._warnings import warn
+from pymc_spde.distributions.node_axes import label_fields
 from pymc_spde.inference.fit.attributes import Fitted, diagnostics, mode_values
 from pymc_spde.inference.fit.draws import Batch, batches, draw
 from pymc_spde.inference.fit.errors import estimate_errors, with_slope
 from pymc_spde.inference.hyper.integration import MAX_VALUES, integrate
 from pymc_spde.inference.hyper.search import find_modes
 from pymc_spde.inference.latent.hessian import Hessian
-from pymc_spde.inference.latent.marginal import Marginal, Result
+from pymc_spde.inference.latent.marginal import Marginal
 from pymc_spde.inference.plan import Plan, described, log, process_bytes
 from pymc_spde.inference.progress import counting_columns
 from pymc_spde.inference.sharing import Pool
 from pymc_spde.inference.structure.parts import Parts
 from pymc_spde.inference.structure.roles import assign_roles
 from pymc_spde.inference.structure.starts import starting_point
-from pymc_spde.inference.traces import Trace, label_fields
+from pymc_spde.inference.traces import Trace
 
 # Room is asked for the sites at so many values of θ, which is what a long tail takes.
 _EXPECTED_VALUES = 128
@@ -46,10 +47,8 @@ def run_fit(
     """Fit the model, and return its draws as ``pm.sample`` would."""
     started = time.perf_counter()
     parts = _structure(model, initvals)
-    marginals, trace = (
-        [Marginal(Hessian(m)) for m in parts.models],
-        Trace.of_parts(parts, var_names),
-    )
+    marginals = [Marginal(Hessian(part)) for part in parts.models]
+    trace = Trace.of_parts(parts, var_names)
     trace.require_room(draws, besides=_working_bytes([m.hessian for m in marginals], draws))
     plans = [Plan.of(m.hessian, usable_cores(cores), has_chains=False) for m in marginals]
     log.debug(f"Plan: {described(plans)}")
@@ -109,23 +108,13 @@ def _fit_part(
     rng: np.random.Generator,
 ) -> Fitted:
     task, model = bar.add_task("Finding the mode", total=None), marginal.model
-
-    def each(
-        function: Callable[..., Result], marginal: Marginal, items: Sequence[tuple]
-    ) -> list[Result]:
-        results = []
-        for result in pool.map(function, marginal, items):
-            results.append(result)
-            bar.advance(task)
-        return results
-
-    search = find_modes(
-        marginal, model.start, model.start_x, rng, plan.newton_steps, budget != 0, each
-    )
+    pool.on_result = lambda _: bar.advance(task)
+    given = model.start, model.start_x, rng, plan.newton_steps
+    search = find_modes(marginal, *given, is_thorough=budget != 0, each=pool.each)
     bar.reset(task, description="Integrating")
-    found = integrate(search, MAX_VALUES if budget is None else budget, rng, each)
+    found = integrate(search, MAX_VALUES if budget is None else budget, rng, pool.each)
     bar.reset(task, description="Checking")
-    errors = estimate_errors(found.search, rng, each, checks_hyperparameters=budget != 0)
+    errors = estimate_errors(found.search, rng, pool.each, checks_hyperparameters=budget != 0)
     bar.remove_task(task)
     return Fitted(with_slope(found, errors.slope), errors)
 
@@ -134,25 +123,19 @@ def _fit_part(
 class _Recorder:
     """Fills the trace, from any process. The largest part's latents are never held all at once.
 
-    ``stores`` has the other parts' draws of θ and x, which are made first.
+    ``stores`` has the other parts' draws, which are made first: rows of θ and then x.
     """
 
     parts: Parts
     marginals: list[Marginal]
     trace: Trace
-    stores: dict[int, tuple[np.ndarray, np.ndarray]]
+    stores: dict[int, np.ndarray]
 
     @staticmethod
     def of(parts: Parts, marginals: list[Marginal], trace: Trace, draws: int) -> "_Recorder":
         trace.setup_shared(draws)
         smaller = sorted(enumerate(parts.models), key=lambda pair: pair[1].x.size)[:-1]
-        stores = {
-            number: (
-                shared_array((draws, m.theta.size), float),
-                shared_array((draws, m.x.size), float),
-            )
-            for number, m in smaller
-        }
+        stores = {n: shared_array((draws, m.theta.size + m.x.size), float) for n, m in smaller}
         return _Recorder(parts, marginals, trace, stores)
 
     def record(self, number: int, has_sites: bool, batch: Batch) -> tuple[int, bool]:
@@ -160,12 +143,12 @@ class _Recorder:
         marginal = self.marginals[number]
         latents, is_moved = draw(marginal if has_sites else marginal.without_sites, batch)
         if number in self.stores:
-            thetas, x = self.stores[number]
-            thetas[batch.rows], x[batch.rows] = batch.thetas, latents
+            self.stores[number][batch.rows] = np.hstack([batch.thetas, latents])
             return len(latents), is_moved
-        for row, *own in zip(batch.rows, batch.thetas, latents, strict=True):
-            positions = [(thetas[row], x[row]) for _, (thetas, x) in sorted(self.stores.items())]
-            positions.insert(number, (own[0], own[1]))
+        others = [(self.stores[n], self.parts.models[n].theta.size) for n in sorted(self.stores)]
+        for row, theta, x in zip(batch.rows, batch.thetas, latents, strict=True):
+            positions = [(store[row, :size], store[row, size:]) for store, size in others]
+            positions.insert(number, (theta, x))
             self.trace.write(row, self.parts.trace_inputs(positions, batch.rng))
         return len(latents), is_moved
 
@@ -174,13 +157,13 @@ def _record(
     recorder: _Recorder, fitted: list[Fitted], pool: Pool, bar: Progress, rng: np.random.Generator
 ) -> float:
     """Fill the trace. Return the largest share of a part's draws that took exact moves."""
-    count, moved = recorder.trace.draws, np.zeros(len(fitted))
+    count, moved = recorder.trace.draws, 0
     task = bar.add_task("Drawing", total=count * len(fitted))
+    pool.on_result = lambda result: bar.advance(task, result[0])
     for number in sorted(range(len(fitted)), key=lambda number: number not in recorder.stores):
         found, misfit = fitted[number].integral, fitted[number].errors.misfit
         has_sites = bool(found.search.marginal.sites)
         items = [(number, has_sites, batch) for batch in batches(found, misfit, count, rng)]
-        for size, is_moved in pool.map(_Recorder.record, recorder, items):
-            moved[number] += size * is_moved
-            bar.advance(task, size)
-    return float(moved.max() / count)
+        done = pool.each(_Recorder.record, recorder, items)
+        moved = max(moved, sum(size for size, is_moved in done if is_moved))
+    return moved / count

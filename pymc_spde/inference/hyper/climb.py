@@ -5,8 +5,6 @@ each step, so values far from the mode are rough and may be −inf, which a line
 Where sweeps are dear, the first steps are Newton's, with the curvature from ``information``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -94,23 +92,19 @@ def _units(marginal: Marginal, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
     return units
 
 
-def with_gradient(
-    marginal: Marginal, theta: np.ndarray, start: Expansion, tolerance: float, sds: np.ndarray
-) -> Estimate:
-    """Evaluate the marginal and its gradient, by differences if it has terms without sites."""
-    return replace(_evaluated(marginal, theta, start, tolerance, sds), approx=None)
+def _probe(marginal: Marginal, theta: np.ndarray, start: Expansion, sds: np.ndarray) -> Estimate:
+    return replace(_evaluated(marginal, theta, start, _PROBE_TOLERANCE, sds), approx=None)
 
 
 def _evaluated(
     marginal: Marginal, theta: np.ndarray, start: Expansion, tolerance: float, sds: np.ndarray
 ) -> Estimate:
+    """Evaluate the marginal and its gradient, by differences if it has terms without sites."""
     if not marginal.expanded:
         return marginal(theta, start, tolerance, with_gradient=True)
     here = marginal.with_skew(marginal(theta, start, _DIFFERENCE_TOLERANCE))
     if here.value == -np.inf:
         return here
-    if not len(theta):
-        return replace(here, gradient=theta)
     steps = _DIFFERENCE * sds
     rises = [
         [marginal(theta + s * h, here.expansion, _DIFFERENCE_TOLERANCE).value for s in (1, -1)]
@@ -142,10 +136,9 @@ def _ascend(
             return None
         if promised < _NEGLIGIBLE_GAIN or gain < _NEGLIGIBLE_GAIN / 100:
             break
-        tolerance, sds = max(TOLERANCE, _TOLERATED_SHARE * gain), np.diag(hessian) ** -0.5
-        there = _evaluated(
-            marginal, here.theta + move, here.expansion, tolerance, np.minimum(sds, units)
-        )
+        tolerance = max(TOLERANCE, _TOLERATED_SHARE * gain)
+        theta, sds = here.theta + move, np.minimum(np.diag(hessian) ** -0.5, units)
+        there = _evaluated(marginal, theta, here.expansion, tolerance, sds)
         rise = there.value - here.value
         # Beyond a wall, the gradient says little about this side of it.
         if there.gradient is not None and rise > -5 * (gain + 1):
@@ -197,17 +190,15 @@ def _measured(
         lower = np.sqrt(hessian)
     root, theta = np.linalg.inv(lower).T, here.theta
     if here.distance > TOLERANCE:
-        again = with_gradient(marginal, theta, here.expansion, TOLERANCE, np.diag(hessian) ** -0.5)
-        here = here if again.gradient is None else again
+        again = _evaluated(marginal, theta, here.expansion, TOLERANCE, np.diag(hessian) ** -0.5)
+        here = here if again.gradient is None else replace(again, approx=None)
     assert here.gradient is not None
     warm_start, is_round = WarmStart(theta, root, theta[None], [here.expansion]), False
     found = [here]
     for _ in range(_MAX_MEASUREMENTS):
         sds = np.linalg.norm(root, axis=1)
         moved = [theta + sign * axis for axis in root.T for sign in (1, -1)]
-        probes = each(
-            with_gradient, marginal, [(t, warm_start(t), _PROBE_TOLERANCE, sds) for t in moved]
-        )
+        probes = each(_probe, marginal, [(t, warm_start(t), sds) for t in moved])
         changes = [here.gradient - (np.nan if p.gradient is None else p.gradient) for p in probes]
         by_side = np.reshape(changes, (len(theta), 2, -1)) @ root * [[1], [-1]]
         bends = np.ma.masked_invalid(by_side).mean(axis=1).filled(np.nan)

@@ -33,10 +33,7 @@ def emulated(
 ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
     """Return the log marginal as a function of rows, and at each estimate by the others."""
     thetas, emulators = np.array([estimate.theta for estimate in estimates]), []
-    predictions, owners = (
-        np.array([estimate.value for estimate in estimates]),
-        search.nearest(thetas),
-    )
+    predictions, owners = np.array([each.value for each in estimates]), search.nearest(thetas)
     has_failed, top = predictions == -np.inf, search.modes[0]
     for number, (mode, prior) in enumerate(zip(search.modes, priors, strict=True)):
         places = np.flatnonzero(owners == number)
@@ -109,10 +106,8 @@ class _Emulator:
     def _softened(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Soften the falls in rows of a value and a gradient. Also say how slopes shrink."""
         falls = np.maximum(self._ceiling - rows[:, :1], 0.0)
-        values, flattening = (
-            rows[:, :1] + falls - _DEEP * np.log1p(falls / _DEEP),
-            1 + falls / _DEEP,
-        )
+        values = rows[:, :1] + falls - _DEEP * np.log1p(falls / _DEEP)
+        flattening = 1 + falls / _DEEP
         return np.hstack([values, rows[:, 1:] / flattening]), flattening
 
     def _restored(self, thetas: np.ndarray, softened: np.ndarray) -> np.ndarray:

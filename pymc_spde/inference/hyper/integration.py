@@ -7,8 +7,6 @@ intervals can still be, and the rounds go on until that is little. A marginal th
 takes one round. One that no emulator follows takes many, until the values suffice by themselves.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 
@@ -72,10 +70,8 @@ def integrate(
         search = _with_warm_starts(search, probes + drawn)
         count = min(left - len(drawn), len(drawn) or first)
         rounds.append((proposal, count))
-        items = [
-            (theta, search.warm_start(theta), takes_gradient(number, size))
-            for number, theta in enumerate(proposal.spread_evenly(count, rng), len(probes + drawn))
-        ]
+        thetas = enumerate(proposal.spread_evenly(count, rng), len(probes + drawn))
+        items = [(t, search.warm_start(t), takes_gradient(number, size)) for number, t in thetas]
         drawn += each(_evaluated, marginal, items)
         found = _weighted(search, priors, probes, drawn, rounds, rng)
         # A long tail may hide a further bend, so it takes a round that was aimed at it.
@@ -140,9 +136,8 @@ def _weighted(
     # A value that stands alone, far out, is poorly predicted. But the emulator now knows it.
     doubts, ends = np.subtract(*np.minimum(masses, 2 / len(drawn))), intervals(points, many.weights)
     # Evenly spread points err about half as much as random ones.
-    error = np.hypot(
-        coverage_error(ends, thetas, doubts), coverage_error(ends, points, many.weights) / 2
-    )
+    sampling = coverage_error(ends, points, many.weights) / 2
+    error = np.hypot(coverage_error(ends, thetas, doubts), sampling)
     is_own_better = own.interval_error < min(error, 3 * _ACCURATE)
     return own if is_own_better else replace(many, interval_error=error)
 
@@ -152,10 +147,8 @@ def _with_warm_starts(search: Search, estimates: list[Estimate]) -> Search:
     modes, owners = [], search.nearest(np.array([estimate.theta for estimate in estimates]))
     for number, mode in enumerate(search.modes):
         size = len(mode.theta)
-        lowest = mode.value - 6 - size
-        own = [
-            e for e, i in zip(estimates, owners, strict=True) if e.value > lowest and i == number
-        ]
+        own = [estimates[i] for i in np.flatnonzero(owners == number)]
+        own = [estimate for estimate in own if estimate.value > mode.value - 6 - size]
         if len(own) > 2 * size + 1:
             thetas, expansions = np.array([e.theta for e in own]), [e.expansion for e in own]
             mode = replace(mode, warm_start=WarmStart(mode.theta, mode.root, thetas, expansions))

@@ -28,12 +28,9 @@ class Mixture:
     @staticmethod
     def joined(parts: Sequence[Mixture], shares: np.ndarray) -> Mixture:
         """Mix mixtures."""
-        return Mixture(
-            np.concatenate([share * p.weights for p, share in zip(parts, shares, strict=True)]),
-            np.concatenate([part.centres for part in parts]),
-            np.concatenate([part.roots for part in parts]),
-            np.concatenate([part.freedom for part in parts]),
-        )
+        weights = [share * part.weights for part, share in zip(parts, shares, strict=True)]
+        rest = zip(*((part.centres, part.roots, part.freedom) for part in parts), strict=True)
+        return Mixture(np.concatenate(weights), *map(np.concatenate, rest))
 
     @cached_property
     def _inverses(self) -> np.ndarray:
@@ -43,9 +40,8 @@ class Mixture:
     def log_heights(self) -> np.ndarray:
         """Each component's weighted log-density at its centre."""
         d, nu = self.centres.shape[1], self.freedom
-        height = (
-            special.gammaln((nu + d) / 2) - special.gammaln(nu / 2) - d / 2 * np.log(nu * np.pi)
-        )
+        height = special.gammaln((nu + d) / 2) - special.gammaln(nu / 2)
+        height -= d / 2 * np.log(nu * np.pi)
         return np.log(self.weights) + height - np.linalg.slogdet(self.roots)[1]
 
     def by_component(self, points: np.ndarray) -> np.ndarray:

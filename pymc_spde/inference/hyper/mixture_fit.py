@@ -30,9 +30,8 @@ def moments(
 
 def around_modes(search: Search) -> Mixture:
     """Put a t distribution on each mode, with at least a fair part of the weight."""
-    parts = [
-        _with_tails(Mixture.around(m.theta, 1.15 * m.root), m.tails, 0.2) for m in search.modes
-    ]
+    cores = [(Mixture.around(mode.theta, 1.15 * mode.root), mode.tails) for mode in search.modes]
+    parts = [_with_tails(core, tails, 0.2) for core, tails in cores]
     return Mixture.joined(parts, (search.masses + 1 / len(parts)) / 2)
 
 
@@ -85,12 +84,9 @@ def _expectation_maximisation(
     shares[order, np.minimum((share_before * size).astype(int), size - 1)] = 1.0
     for _ in range(15):
         parts = [weights * (share + 1e-9) for share in shares.T]
-        centres, roots = zip(
-            *(moments(points, w, 0.8 * root, len(root)) for w in parts), strict=True
-        )
+        fits = [moments(points, part, 0.8 * root, len(root)) for part in parts]
+        centres, roots = map(np.array, zip(*fits, strict=True))
         totals = np.sum(parts, axis=1) + 1.0
-        mixture = Mixture(
-            totals / totals.sum(), np.array(centres), np.array(roots), np.full(size, _CORE_FREEDOM)
-        )
+        mixture = Mixture(totals / totals.sum(), centres, roots, np.full(size, _CORE_FREEDOM))
         shares = special.softmax(mixture.by_component(points), axis=1)
     return mixture

@@ -22,9 +22,7 @@ class PriorTable:
     def __init__(self, log_prior: Callable[[np.ndarray], float], mode: Mode) -> None:
         middle, self._splines = log_prior(mode.theta), []
         for axis, sd, centre in zip(np.eye(len(mode.theta)), mode.sds, mode.theta, strict=True):
-            heights = (
-                np.array([log_prior(mode.theta + knot * sd * axis) for knot in _KNOTS]) - middle
-            )
+            heights = np.array([log_prior(mode.theta + k * sd * axis) for k in _KNOTS]) - middle
             is_kept = np.abs(heights) < _HOPELESS
             if np.count_nonzero(is_kept) < 2:
                 heights, is_kept = 0 * _KNOTS, np.isfinite(_KNOTS)

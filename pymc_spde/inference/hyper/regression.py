@@ -62,11 +62,8 @@ def _matern(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray
     """Return the correlations, and their two derivatives in minus half the squared distance."""
     r = np.sqrt(7) * cdist(left, right)
     decay = np.exp(-r) / 15
-    return (
-        (15 + r * (15 + r * (6 + r))) * decay,
-        (21 + 7 * r * (3 + r)) * decay,
-        49 * (1 + r) * decay,
-    )
+    plain = (15 + r * (15 + r * (6 + r))) * decay
+    return plain, (21 + 7 * r * (3 + r)) * decay, 49 * (1 + r) * decay
 
 
 def _kernel(points: np.ndarray, owners: np.ndarray, kinds: np.ndarray) -> np.ndarray:

@@ -5,8 +5,6 @@ blind to a sign, as to that of a loading, or of a correlation between times that
 number of steps apart. So each mode's mirror images are tried too.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -109,9 +107,7 @@ def _mirror_images(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield θ and x where one variable's change of sign leaves the marginal high."""
     model, floor = marginal.model, max(mode.value for mode in modes) - _PROMISING
-    signed = [
-        s for s, is_log in zip(model.theta.slices, model.is_logarithm, strict=True) if not is_log
-    ]
+    signed = itertools.compress(model.theta.slices, np.logical_not(model.is_logarithm))
     images = [(mode.theta, mode.warm_start(mode.theta)) for mode in modes if mode.value > floor]
     for place in signed:
         for theta, start in list(images):

@@ -67,10 +67,8 @@ class WarmStart:
     def mean(self, theta: np.ndarray) -> np.ndarray:
         """Return the latents' mean alone."""
         features, places = self._features(theta), self._packing.slices
-        x, skew = (
-            self._base[s] + features @ self._coefficients[:, s]
-            for s in (places[_PLACES["x"]], places[_PLACES["skew"]])
-        )
+        wanted = places[_PLACES["x"]], places[_PLACES["skew"]]
+        x, skew = (self._base[s] + features @ self._coefficients[:, s] for s in wanted)
         return x + skew if len(skew) else x
 
     def __call__(self, theta: np.ndarray) -> Expansion:

@@ -1,7 +1,5 @@
 """A latent Gaussian model at fixed hyperparameters, and Gaussians that approximate it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -82,12 +80,15 @@ class Conditional:
         """Turn a gradient in η into one in x."""
         return dot(self.model.design.pattern.transposed[0], self._AT, gradient)
 
+    def slopes(self, eta: np.ndarray) -> np.ndarray:
+        """Overwrite η with the terms' gradient there."""
+        for terms in self.model.groups:
+            eta[terms.rows] = terms.gradient(self.stage.shared, eta[terms.rows])
+        return eta
+
     def force(self, x: np.ndarray) -> np.ndarray:
         """Return the gradient of the log-density in x."""
-        eta, shared = self.predictor(x), self.stage.shared
-        for terms in self.model.groups:  # each group's slope takes the place of its η
-            eta[terms.rows] = terms.gradient(shared, eta[terms.rows])
-        return self._force(eta, x)
+        return self._force(self.slopes(self.predictor(x)), x)
 
     def _force(self, gradient: np.ndarray, x: np.ndarray) -> np.ndarray:
         return self.to_latents(gradient) - dot(self.model.prior_pattern, self.stage.prior, x)
@@ -136,18 +137,16 @@ class Conditional:
         lift = hessian.lifted(jacobians)
         design = hessian.full_design(lift, self._A, self._AT)
         if factor is None:
-            gaussian = self._factorised(x, full.weights, *design)
+            gaussian = self._factorised(x, full.weights, design)
         else:
-            gaussian = hessian.gaussian(x, self.stage.prior, *design, full.weights, factor)
+            gaussian = hessian.gaussian(x, self.stage.prior, design, full.weights, factor)
         return Approximation(gaussian, full, lift, design[0]), own
 
-    def _factorised(
-        self, x: np.ndarray, weights: np.ndarray, A: np.ndarray, AT: np.ndarray
-    ) -> Gaussian:
+    def _factorised(self, x: np.ndarray, weights: np.ndarray, design: Arrays) -> Gaussian:
         """Factorise H. Only if the whole is not positive definite, clip W in place."""
         hessian = self.hessian
         try:
-            return hessian.gaussian(x, self.stage.prior, A, AT, weights)
+            return hessian.gaussian(x, self.stage.prior, design, weights)
         except NotPositiveDefiniteError:
             given = weights.copy()
             for curvature, place in zip(hessian.curvatures, hessian.places, strict=True):
@@ -155,4 +154,4 @@ class Conditional:
                     weights[place] = curvature.clipped(weights[place])
             if np.array_equal(given, weights, equal_nan=True):
                 raise
-        return hessian.gaussian(x, self.stage.prior, A, AT, weights)
+        return hessian.gaussian(x, self.stage.prior, design, weights)

@@ -58,10 +58,8 @@ class Curvature:
         pattern = self.terms.jacobian
         assert pattern is not None
         group, padding = column_groups(pattern.transposed[0]), np.zeros(pattern.shape[1])
-        rows = [
-            self.terms.through_totals(shared, eta, np.append(padding, group == c))
-            for c in range(group.max() + 1)
-        ]
+        weights = (np.append(padding, group == number) for number in range(group.max() + 1))
+        rows = [self.terms.through_totals(shared, eta, own) for own in weights]
         return np.array(rows)[group[pattern.rows], pattern.indices]
 
     def _mean(self, values: np.ndarray) -> np.ndarray:
@@ -95,9 +93,7 @@ class Curvature:
         # Totals are often positive, and of very different sizes.
         step[totals] = np.where(entries[totals], _STEP * np.abs(entries[totals]), step[totals])
         for _ in range(5):
-            changes = [
-                gradient(entries - step * m) - gradient(entries + step * m) for m in self.masks
-            ]
+            changes = [gradient(entries - h) - gradient(entries + h) for h in step * self.masks]
             values = self._unpacked(changes, 2 * step)
             reach = np.sqrt(self._mean(step**2 * np.abs(values.take(self._diagonal))))
             if np.all(reach < _SHORT):

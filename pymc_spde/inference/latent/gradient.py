@@ -29,15 +29,11 @@ _STEP = 1e-5
 
 
 def marginal_gradient(
-    conditional: Conditional,
-    approx: Approximation,
-    spread: Spread,
-    tilted: list[Tilted],
-    mean: np.ndarray,
+    conditional: Conditional, approx: Approximation, spread: Spread, tilted: list[Tilted]
 ) -> np.ndarray:
     """Return the gradient. ``tilted`` has an entry for each group of sites that was matched."""
     hessian, model, shared = conditional.hessian, conditional.model, conditional.stage.shared
-    eta = conditional.predictor(mean)
+    eta = conditional.predictor(mean := approx.gaussian.mean)
     slope = conditional.slope_at(approx, eta)
     for terms, found in zip(model.groups, tilted, strict=False):
         slope[terms.rows] += found.pull
@@ -77,9 +73,7 @@ def _points(
 ) -> Iterator[Point]:
     """Yield a weighted sum that is the expectation of the terms that depend on θ."""
     hessian = conditional.hessian
-    for number, (curvature, place) in enumerate(
-        zip(hessian.curvatures, hessian.places, strict=True)
-    ):
+    for number, curvature in enumerate(hessian.curvatures):
         terms, centre = curvature.terms, eta[curvature.terms.rows]
         if not terms.parameters:
             continue
@@ -89,7 +83,8 @@ def _points(
             continue
         yield terms, centre, [np.ones(shape) for shape in shapes]
         if terms.kind == Kind.QUADRATIC:
-            for weight, change in _trace_points(curvature, spread.predictors[place]):
+            covariance = spread.predictors[hessian.places[number]]
+            for weight, change in _trace_points(curvature, covariance):
                 yield terms, centre + change, [np.array(weight)]
 
 
@@ -114,10 +109,8 @@ def _trace_points(
     has_variance = (rows == columns) & (covariance > 0)
     sds[rows[has_variance]] = np.sqrt(covariance[has_variance])
     for mask in curvature.masks:
-        probe, reply = (
-            sds * mask,
-            np.bincount(rows, mask[columns] * covariance / sds[columns], len(sds)),
-        )
+        probe = sds * mask
+        reply = np.bincount(rows, mask[columns] * covariance / sds[columns], len(sds))
         # The polarisation identity gives replyᵀ W probe from four values.
         for sign in (1.0, -1.0):
             yield sign / 8, reply + sign * probe

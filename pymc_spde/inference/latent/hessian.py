@@ -9,6 +9,7 @@ from pymc_spde.inference.latent.curvature import Curvature
 from pymc_spde.inference.latent.gaussian import Gaussian, Root
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.linear_map import WIDE
+from pymc_spde.inference.structure.programs import Array, Arrays
 from pymc_spde.linalg import Pattern, factorize
 from pymc_spde.linalg.products import dot, multiply, multiply_transposed
 
@@ -63,9 +64,8 @@ class Hessian:
         self._wide = np.flatnonzero(is_wide)
         self._narrow = Pattern.of(sparse.diags_array(1.0 * ~is_wide) @ design.matrix())
         self._weighted, self._cross = weights @ self._narrow, weights @ design
-        self.pattern = (
-            prior | (design.transposed[0] @ self._weighted) | Pattern.identity(prior.shape[0])
-        )
+        self.pattern = prior | (design.transposed[0] @ self._weighted)
+        self.pattern |= Pattern.identity(prior.shape[0])
         self.prior_places = self.pattern.positions(prior.rows, prior.indices)
 
     def _lifting_pattern(self) -> Pattern | None:
@@ -109,16 +109,10 @@ class Hessian:
         return dot(flipped, lift[order], dot(self.weights, weights, dot(self._lift, lift, change)))
 
     def gaussian(
-        self,
-        mean: np.ndarray,
-        prior: np.ndarray,
-        A: np.ndarray,
-        AT: np.ndarray,
-        weights: np.ndarray,
-        factor: Root | None = None,
+        self, mean: Array, prior: Array, design: Arrays, weights: Array, factor: Root | None = None
     ) -> Gaussian:
         """Factorise H, for the values of Q, A, Aᵀ and W, unless a factor is given."""
-        values = wide = None
+        (A, AT), values, wide = design, None, None
         if factor is None:
             weighted = multiply(self.weights, weights, self.design, A, self._weighted)
             values = multiply(self.design.transposed[0], AT, self._weighted, weighted, self.pattern)

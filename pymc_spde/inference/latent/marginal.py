@@ -95,29 +95,20 @@ class Marginal:
         tolerance *= _MODE_TOLERANCE if self.expanded else 1.0
         try:
             method = self._by_sweeps if self.sites else self._at_mode
-            estimate = method(conditional, start, tolerance, with_gradient)
+            found = method(conditional, start, tolerance, with_gradient)
         except NotPositiveDefiniteError:
-            estimate = Estimate(theta, -np.inf, start)
-        is_finite = estimate.gradient is None or np.isfinite(estimate.gradient).all()
-        return (
-            estimate if is_finite and estimate.value < np.inf else Estimate(theta, -np.inf, start)
-        )
+            return Estimate(theta, -np.inf, start)
+        is_finite = found.gradient is None or np.isfinite(found.gradient).all()
+        return found if is_finite and found.value < np.inf else Estimate(theta, -np.inf, start)
 
     def with_skew(self, estimate: Estimate) -> Estimate:
         """Add the shift from the mode to the mean, if any terms are under Laplace's method."""
         if not self.expanded or estimate.approx is None:
             return estimate
-        expansion, rng = estimate.expansion, np.random.default_rng(0)
-        given = (
-            self.at(estimate.theta),
-            estimate.approx.gaussian,
-            expansion.x,
-            rng,
-            _SKEW_PROBES,
-        )
-        return replace(
-            estimate, expansion=replace(expansion, skew=skew_shift(self.expanded, *given))
-        )
+        conditional, expansion = self.at(estimate.theta), estimate.expansion
+        given = estimate.approx.gaussian, expansion.x, np.random.default_rng(0), _SKEW_PROBES
+        skew = skew_shift(self.expanded, conditional, *given)
+        return replace(estimate, expansion=replace(expansion, skew=skew))
 
     def _by_sweeps(
         self, conditional: Conditional, start: Expansion, tolerance: float, with_gradient: bool
@@ -126,11 +117,9 @@ class Marginal:
         if with_gradient and tolerance < np.inf:
             start = rematched(conditional, self.sites, start)
         done, gradient = settle(conditional, self.sites, start, tolerance), None
-        if with_gradient:
-            gradient = marginal_gradient(
-                conditional, done.approx, done.spread, done.tilted, done.mean
-            )
         approx = replace(done.approx, gaussian=done.approx.gaussian.centred(done.mean))
+        if with_gradient:
+            gradient = marginal_gradient(conditional, approx, done.spread, done.tilted)
         expansion = recentred(conditional, done)
         return Estimate(conditional.theta, done.value, expansion, gradient, done.distance, approx)
 
@@ -145,7 +134,7 @@ class Marginal:
         value = conditional.logp(mean) - approx.gaussian.log_height
         if with_gradient and value > -np.inf:
             spread = self.hessian.spread(approx.gaussian, approx.design)
-            gradient = marginal_gradient(conditional, approx, spread, [], mean)
+            gradient = marginal_gradient(conditional, approx, spread, [])
         expansion = Expansion(mean)
         if self.expanded:
             expansion = Expansion(mean, conditional.predictor(mean)[: self.expanded[-1].rows.stop])
@@ -156,7 +145,7 @@ class Each(Protocol):
     """A way to make calls that are independent of each other."""
 
     def __call__(
-        self, function: Callable[..., Result], marginal: Marginal, items: Sequence[tuple]
+        self, function: Callable[..., Result], marginal: Marginal, items: Sequence[tuple], /
     ) -> list[Result]:
         """Return ``function(marginal, *item)`` for each item."""
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from pymc_spde.inference.structure.programs import Arrays, Terms
+from pymc_spde.inference.structure.programs import Array, Arrays, Terms
 
 # Points along each axis, by the number of predictors. They are odd, so that one is the mean.
 _ORDERS = {1: 15, 2: 7, 3: 5}
@@ -97,16 +97,14 @@ class Sites:
         is_pair = self._is_real[:, :, None] & self._is_real[:, None, :]
         self._places = np.where(is_pair, pattern.positions(rows, columns), pattern.nnz)
         in_order = np.arange(len(entries))
-        self._is_aligned = [np.array_equal(owner, in_order) for owner in terms.owners]
+        self._owners = [(owner, np.array_equal(owner, in_order)) for owner in terms.owners]
         self._is_plain = np.array_equal(entries, np.arange(pattern.shape[0])[:, None])
 
     def _log_likelihoods(self, shared: Arrays, eta: np.ndarray) -> np.ndarray:
-        terms, count = self.terms, len(self._places)
+        count, pieces = len(self._places), self.terms.pieces(shared, eta)
         parts = [
             piece.ravel() if is_aligned else np.bincount(owner, piece.ravel(), count + 1)[:count]
-            for piece, owner, is_aligned in zip(
-                terms.pieces(shared, eta), terms.owners, self._is_aligned, strict=True
-            )
+            for piece, (owner, is_aligned) in zip(pieces, self._owners, strict=True)
         ]
         return sum(parts[1:], parts[0])
 
@@ -117,12 +115,7 @@ class Sites:
         return mean + _placed(root @ node, self.terms.sites, len(mean))
 
     def tilted(
-        self,
-        shared: Arrays,
-        mean: np.ndarray,
-        covariance: np.ndarray,
-        slope: np.ndarray,
-        weights: np.ndarray,
+        self, shared: Arrays, mean: Array, covariance: Array, slope: Array, weights: Array
     ) -> Tilted:
         """Compare the marginals with the tilted distributions. The slope is that at the mean."""
         entries, (count, dimension) = self.terms.sites, self.terms.sites.shape
@@ -154,14 +147,12 @@ class Sites:
         precision[np.abs(shift).max(axis=1) > _FAR] = identity
         is_felt = (influence + np.abs(shift).max(axis=1) > _NEGLIGIBLE)[:, None, None]
         inverse = (1 / root if dimension == 1 else np.linalg.inv(root)) * is_felt
+        of_slope = _times(inverse.mT, _times(precision, shift[..., None]))
+        of_weights = _times(inverse.mT, _times(precision - identity, inverse))
         return Tilted(
             float(log_totals.sum()),
-            _placed(_times(inverse.mT, _times(precision, shift[..., None])), entries, len(mean)),
-            _placed(
-                _times(inverse.mT, _times(precision - identity, inverse)),
-                self._places,
-                len(weights),
-            ),
+            _placed(of_slope, entries, len(mean)),
+            _placed(of_weights, self._places, len(weights)),
             _placed(_times(inverse.mT, shift[..., None]), entries, len(mean)),
             shift.ravel(),
             stretch.ravel(),

@@ -4,8 +4,6 @@ One *sweep* factorises H, takes its selected inverse, and matches every site's m
 have no sites are expanded anew at the mean, so that the sweeps are Newton's method for them.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -77,10 +75,8 @@ def sweep(conditional: Conditional, sites: list[Sites], approx: Approximation) -
     eta = conditional.predictor(gaussian.mean)
     slope, weights = conditional.slope_at(approx, eta), approx.full.weights
     pull, tilted, n_rows, n_weights, n_centres = np.zeros(len(eta)), [], 0, 0, 0
-    for number, (terms, place) in enumerate(
-        zip(conditional.model.groups, hessian.places, strict=True)
-    ):
-        rows = terms.rows
+    for number, terms in enumerate(conditional.model.groups):
+        rows, place = terms.rows, hessian.places[number]
         if number < len(sites):
             given = eta[rows], spread.predictors[place], slope[rows], weights[place]
             tilted.append(sites[number].tilted(shared, *given))
@@ -191,6 +187,5 @@ def recentred(conditional: Conditional, done: Sweep) -> Expansion:
     weights[: len(improved.weights)] = improved.weights
     slope = improved.slope - hessian.times(None, weights, change)[:count]
     spread = done.spread.predictors[: len(improved.weights)]
-    return Expansion(
-        done.mean, eta[: len(improved.eta)].copy(), slope, improved.weights, spread=spread
-    )
+    centres = eta[: len(improved.eta)].copy()
+    return Expansion(done.mean, centres, slope, improved.weights, spread=spread)

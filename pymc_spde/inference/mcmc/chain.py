@@ -4,8 +4,6 @@ Moving θ alone would hardly get anywhere, as the latents pin it down. So they m
 (Knorr-Held and Rue 2002): the latents keep their standardised value z, and follow θ.
 """
 
-from __future__ import annotations
-
 import contextlib
 from dataclasses import replace
 from statistics import fmean
@@ -109,11 +107,9 @@ class Chain:
             self.proposals.refit()
 
     def _repeat_search(self) -> None:
-        theta, others = self.state.conditional.theta, self.state.conditional.others
+        start, others = (self.state.conditional.theta, self.state.x), self.state.conditional.others
         with contextlib.suppress(np.linalg.LinAlgError, SamplingError):
-            self._restart(
-                Guide.given(self.hessian, self.guide.plan, theta, self.state.x, others, self.rng)
-            )
+            self._restart(Guide.given(self.hessian, self.guide.plan, start, others, self.rng))
 
     def _move_theta(self, is_tuning: bool) -> tuple[float, bool]:
         theta, others = self.state.conditional.theta, self.state.conditional.others

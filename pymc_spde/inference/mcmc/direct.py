@@ -54,9 +54,7 @@ class _Bars(Progress):
     """Reads the records whenever it is drawn, so it goes on while this process only waits."""
 
     def __init__(self, records: Sequence[_Record]) -> None:
-        rates = [
-            TextColumn(f"{title} {{task.fields[{name}]:.2f}}") for name, title in SHOWN.items()
-        ]
+        rates = [TextColumn(f"{title} {{task.fields[{key}]:.2f}}") for key, title in SHOWN.items()]
         self._records = records
         # A forked chain that printed through the bar could wait for ever for its lock.
         super().__init__(*counting_columns(), *rates, redirect_stdout=False, redirect_stderr=False)

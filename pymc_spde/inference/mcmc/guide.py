@@ -17,8 +17,9 @@ from pymc_spde.inference.latent.marginal import Marginal
 from pymc_spde.inference.mcmc.interpolation import InterpolatedFactor, interpolate, reach_by_trials
 from pymc_spde.inference.plan import Plan
 from pymc_spde.inference.sharing import Pool
+from pymc_spde.inference.structure.parts import Position
 from pymc_spde.inference.structure.programs import Arrays
-from pymc_spde.linalg import Factor, NotPositiveDefiniteError
+from pymc_spde.linalg import Factor
 
 # A proposal need not be exact, so the marginal gets few values for each hyperparameter.
 # Interpolation needs a curved warm start, which takes the least of these.
@@ -71,16 +72,11 @@ class Guide:
 
     @staticmethod
     def given(
-        hessian: Hessian,
-        plan: Plan,
-        theta: np.ndarray,
-        x: np.ndarray,
-        others: Arrays,
-        rng: np.random.Generator,
+        hessian: Hessian, plan: Plan, start: Position, others: Arrays, rng: np.random.Generator
     ) -> Guide:
         """Prepare at values of the other variables, with no sites, which would not follow them."""
         marginal = Marginal(hessian, others, has_sites=False)
-        return Guide(find_modes(marginal, theta, x, rng, plan.newton_steps), plan)
+        return Guide(find_modes(marginal, *start, rng, plan.newton_steps), plan)
 
     def gaussian(self, conditional: Conditional) -> Gaussian:
         """Approximate the latents from the warm start, with at most one factorisation."""
@@ -102,10 +98,7 @@ class Guide:
             return replace(self, factors=factors)
 
         def step_at(theta: np.ndarray) -> float:
-            try:
-                approx = marginal.at(theta).approximate(top.warm_start(theta), factors(theta))
-            except NotPositiveDefiniteError:
-                return np.inf
+            approx = marginal.at(theta).approximate(top.warm_start(theta), factors(theta))
             return _CAUTION * float(np.linalg.norm(approx.step))
 
         steady = reach_by_trials(step_at, top.theta, top.root, rng)

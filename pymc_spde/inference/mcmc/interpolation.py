@@ -14,6 +14,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 from scipy import special
@@ -93,6 +94,10 @@ def interpolate(
     rng: np.random.Generator,
 ) -> InterpolatedFactor | None:
     """Follow ``factor_at`` around a mode, given a root of θ's covariance. None if it won't pay."""
+
+    def trial(fitted: InterpolatedFactor, theta: np.ndarray) -> float:
+        return _error(factor_at(theta), cast(PrunedFactor, fitted(theta)), rng)
+
     size, best = len(centre), None
     degrees = [d for d in _DEGREES if 1 < math.comb(size + d, d) <= _MAX_TERMS]
     with contextlib.suppress(NotPositiveDefiniteError):
@@ -107,7 +112,7 @@ def interpolate(
             points = _WIDENING * special.ndtri(qmc.LatinHypercube(size, rng=rng).random(count))
             factors = map(factor_at, centre + points @ root.T)
             fitted = _regression(factors, points, polynomial, at_mode, pruning)
-            reach = reach_by_trials(partial(_trial, factor_at, fitted, rng), centre, root, rng)
+            reach = reach_by_trials(partial(trial, fitted), centre, root, rng)
             if reach >= (size**0.5 if best is None else best.reach):
                 best = replace(fitted, reach=reach)
             if reach >= size**0.5 + _FAR_ENOUGH:
@@ -164,26 +169,15 @@ def reach_by_trials(
     size, reach = len(root), 0.0
     for distance in np.linspace(size**0.5 / 2, size**0.5 + _MARGIN, _TRIALS):
         direction = rng.standard_normal(size)
-        error = error_at(centre + distance * root @ direction / np.linalg.norm(direction))
+        try:
+            error = error_at(centre + distance * root @ direction / np.linalg.norm(direction))
+        except NotPositiveDefiniteError:
+            break
         # Few draws lie far out, so more rejections can be borne there.
         if not error < _HARMLESS * max(1.0, distance - size**0.5):
             break
         reach = distance
     return reach
-
-
-def _trial(
-    factor_at: Callable[[np.ndarray], Factor],
-    fitted: InterpolatedFactor,
-    rng: np.random.Generator,
-    theta: np.ndarray,
-) -> float:
-    rough = fitted(theta)
-    assert rough is not None
-    try:
-        return _error(factor_at(theta), rough, rng)
-    except NotPositiveDefiniteError:
-        return np.inf
 
 
 def _error(exact: Factor, rough: PrunedFactor, rng: np.random.Generator) -> float:

@@ -20,10 +20,8 @@ class Points:
     def __init__(self, parts: Parts) -> None:
         roles, self._parts = parts.roles, parts
         graph, model = roles.graph, roles.graph.model
-        self._computed, self._others = (
-            [model.rvs_to_values[rv].name for rv in group]
-            for group in (parts.variables + graph.missing, roles.others)
-        )
+        self._computed = [model.rvs_to_values[rv].name for rv in parts.variables + graph.missing]
+        self._others = [model.rvs_to_values[rv].name for rv in roles.others]
         to_values, to_latents = [], []
         for rv in parts.variables:
             stand_in, value = graph.stand_ins[rv], model.rvs_to_values[rv]

@@ -31,8 +31,6 @@ _GOOD_RATE = 0.55
 _ACCEPTED_PER_ITERATION, _MAX_ATTEMPTS = 0.78, 3
 # With more, draws would alternate so firmly that variances suffer. It is odd, so θ has a partner.
 _CANDIDATES = 3
-# The candidates of so many proposals are drawn at once, which costs little more than one's.
-_BATCH = 32
 # About the best for a random walk in a few dimensions.
 _WALK_ACCEPTANCE = 0.3
 # The tails begin so many standard deviations beyond the typical distance, and hold about 2%.
@@ -76,8 +74,6 @@ class Proposals:
         self._points: list[np.ndarray] = []
         self._weights: list[float] = []
         self._rates: list[float] = []
-        self._candidates: list[tuple[np.ndarray, ...]] = []
-        self._heights: dict[bytes, float] = {}
         self._knows_tails, self._drift = guide.knows_tails, np.zeros(size)
         if self._follows_gradient and search.marginal.expanded:
             # A rough gradient is shifted, so that it is right at the mode.
@@ -99,24 +95,12 @@ class Proposals:
         This is ordered overrelaxation (Neal 1998). It is reversible for the mixture, as a plain
         draw is, and makes up for the rejected moves in the means.
         """
-        if not self._candidates:
-            self._candidates = self._fresh_candidates(rng)
-        draws, heights, line = self._candidates.pop()
-        ahead = (draws - theta).dot(line)
+        draws = self._mixture.from_uniform(rng.random((_CANDIDATES, len(theta) + 2)))
+        ahead = (draws - theta) @ np.linalg.solve(self._root.T, rng.standard_normal(len(theta)))
         rank = np.count_nonzero(ahead < 0)
-        pick = ahead.argsort()[_CANDIDATES - rank - (2 * rank < _CANDIDATES)]
-        # After a draw, the chain is at one of its two ends.
-        back = self._heights.get(theta.tobytes()) or float(self._mixture.logp(theta))
-        self._heights = {theta.tobytes(): back, draws[pick].tobytes(): heights[pick]}
-        return Move(draws[pick], back - heights[pick], Method.DRAW)
-
-    def _fresh_candidates(self, rng: np.random.Generator) -> list[tuple[np.ndarray, ...]]:
-        """Return sets of draws, each with their log-densities and a line."""
-        size = len(self._root)
-        draws = self._mixture.from_uniform(rng.random((_BATCH * _CANDIDATES, size + 2)))
-        draws = draws.reshape(_BATCH, _CANDIDATES, size)
-        lines = np.linalg.solve(self._root.T, rng.standard_normal((size, _BATCH))).T
-        return list(zip(draws, self._mixture.logp(draws), lines, strict=True))
+        new = draws[ahead.argsort()[_CANDIDATES - rank - (2 * rank < _CANDIDATES)]]
+        back, forth = self._mixture.logp(np.array([theta, new]))
+        return Move(new, back - forth, Method.DRAW)
 
     def _walk(self, rng: np.random.Generator) -> np.ndarray:
         scale = 2.38 / np.sqrt(len(self._root)) * np.exp(self._log_walk_scale)
@@ -185,7 +169,7 @@ class Proposals:
             self.attempts = min(math.ceil(_ACCEPTED_PER_ITERATION / max(rate, 0.01)), _MAX_ATTEMPTS)
 
     def _fit(self, thetas: np.ndarray, counts: np.ndarray, rate: float) -> None:
-        search, self._candidates, self._heights = self._search, [], {}
+        search = self._search
         if self._explored is None:
             self._mixture = fitted_proposal(search, thetas, counts)
         elif rate < _GOOD_RATE:

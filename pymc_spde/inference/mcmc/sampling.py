@@ -13,11 +13,12 @@ from pymc_spde._arguments import as_count
 from pymc_spde._runtime.cores import free_cores, usable_cores
 from pymc_spde._runtime.threads import one_thread
 from pymc_spde._types import FitResult
+from pymc_spde.distributions.node_axes import label_fields
 from pymc_spde.inference.mcmc.direct import run_directly
 from pymc_spde.inference.mcmc.step import LatentGaussianStep, NoLatentsError
 from pymc_spde.inference.plan import described, log
 from pymc_spde.inference.structure.starts import starting_point
-from pymc_spde.inference.traces import Trace, label_fields, recorded_variables
+from pymc_spde.inference.traces import Trace, recorded_variables
 
 # The search leaves little to learn, unless PyMC's steps have variables to tune for.
 _TUNE, _TUNE_WITH_OTHERS = 200, 1000

@@ -1,5 +1,7 @@
 """The block sampler as a PyMC step method."""
 
+import itertools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from statistics import fmean
@@ -147,11 +149,7 @@ class LatentGaussianStep(BlockedStep):
         (given, others), rng = self._points.read(point), np.random.default_rng(0)
         pairs = list(zip(self._parts.models, given, strict=True))
         found = [next(possible_starts(part, *position, others, rng)) for part, position in pairs]
-        is_same = all(
-            a is b
-            for old, new in zip(given, found, strict=True)
-            for a, b in zip(old, new, strict=True)
-        )
+        is_same = all(map(operator.is_, itertools.chain(*given), itertools.chain(*found)))
         return None if is_same else self._points.write(found, others, rng)
 
     def reset_tuning(self) -> None:
@@ -169,13 +167,8 @@ class LatentGaussianStep(BlockedStep):
         """Return the next point and its statistics."""
         with one_thread(), np.errstate(all="ignore"):
             if not self._move_to(point):
-                return point, [
-                    {
-                        **dict.fromkeys(self.stats_dtypes[0], 0),
-                        "log_density": np.nan,
-                        "tune": self.tune,
-                    }
-                ]
+                idle = dict.fromkeys(self.stats_dtypes[0], 0)
+                return point, [{**idle, "log_density": np.nan, "tune": self.tune}]
             positions, statistics = self._iterate()
             if not self._writes_points:  # a point costs a change of coordinates
                 inputs = self._parts.trace_inputs(positions, self.rng)
@@ -208,13 +201,9 @@ class LatentGaussianStep(BlockedStep):
                 )
             self._prepare()
             positions, others = self._points.read(point)
-            guides = self._guides or [
-                Guide.given(hessian, plan, *position, others, self.rng)
-                for hessian, plan, position in zip(
-                    self._hessians, self._plans, positions, strict=True
-                )
-            ]
-            self._chains = [Chain(guide, self.rng) for guide in guides]
+            parts = zip(self._hessians, self._plans, positions, strict=True)
+            own = (Guide.given(h, plan, at, others, self.rng) for h, plan, at in parts)
+            self._chains = [Chain(guide, self.rng) for guide in self._guides or own]
         elif not all(np.array_equal(point[name], value) for name, value in self._last.items()):
             self._last = {name: np.array(np.nan) for name in point}
             positions, others = self._points.read(point)

@@ -155,11 +155,8 @@ class Dependence:
         if isinstance(node.op, Elemwise):
             for variable in inputs:
                 reads, places = self._wide(self.reads[variable]), context.positions(variable)
-                yield (
-                    reads
-                    if places.shape == shape
-                    else reads[np.broadcast_to(places, shape).ravel()]
-                )
+                is_whole = places.shape == shape
+                yield reads if is_whole else reads[np.broadcast_to(places, shape).ravel()]
             return
         if linear and (jacobian := self._jacobian(node, inputs)) is not None:
             yield jacobian @ sparse.vstack([self._wide(self.reads[v]) for v in inputs], "csr")
@@ -178,10 +175,8 @@ class Dependence:
         """Return the pattern of a linear node's Jacobian in its inputs, side by side."""
         known = self._context
         bounds = np.cumsum([0, *(np.size(known.value(v)) for v in inputs)])
-        maps = {
-            variable: LinearMap.of_slice(start, end - start, bounds[-1])
-            for variable, start, end in zip(inputs, bounds, bounds[1:], strict=False)
-        }
+        runs = zip(inputs, bounds, np.diff(bounds), strict=False)
+        maps = {v: LinearMap.of_slice(start, size, bounds[-1]) for v, start, size in runs}
         found = linear_map(node, Context(maps, known.varying, known.example))
         return None if found is None else found.pattern(bounds[-1])
 
@@ -231,13 +226,9 @@ def _blocks(
             continue
         labels = np.broadcast_to(labels, before.shape)
         halves = [rng.permutation(reduced.size) % 2 == 0 for _ in range(3)]
-        if all(
-            not np.any(
-                _changed(node, variable, output, moved[labels], context) & ~moved[labels_out]
-            )
-            for half in halves
-            for moved in (half, ~half)
-        ):
+        probes = [probe for half in halves for probe in (half, ~half)]
+        changes = ((_changed(node, variable, output, p[labels], context), p) for p in probes)
+        if not any(np.any(changed & ~probe[labels_out]) for changed, probe in changes):
             return labels.ravel(), labels_out.ravel()
     return np.zeros(before.size, int), np.zeros(after.size, int)
 
@@ -249,11 +240,10 @@ def _changed(
     nudged = value.copy()
     where = where & np.isfinite(value)
     nudged[where] = value[where] + 0.01 * (np.abs(value[where]) + 0.01)
+    inputs = [nudged if v is variable else context.value(v) for v in node.inputs]
     try:
         with np.errstate(all="ignore"):
-            results = node_function(node)(
-                *[nudged if v is variable else context.value(v) for v in node.inputs]
-            )
+            results = node_function(node)(*inputs)
     except (ValueError, np.linalg.LinAlgError):  # such as a matrix that is no longer symmetric
         return True
     result = results[output.index] if len(node.outputs) > 1 else results

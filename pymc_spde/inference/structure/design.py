@@ -1,7 +1,5 @@
 """The matrix A in η = Ax + b, whose values may depend on the hyperparameters."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -55,9 +53,8 @@ class Design:
                 parts.append((rows, renumbered[old], entries, term.factor))
             offset += linear if isinstance(linear, int) else linear.terms[0].matrix.shape[0]
         rows, new = (np.concatenate([np.empty(0, int), *(p[i] for p in parts)]) for i in (0, 1))
-        self.pattern = Pattern.of(
-            sparse.coo_array((np.ones(len(rows)), (rows, new)), (offset, len(columns)))
-        )
+        shape = offset, len(columns)
+        self.pattern = Pattern.of(sparse.coo_array((np.ones(len(rows)), (rows, new)), shape))
         self._fixed, self._spreads = np.zeros(self.pattern.nnz), []
         for rows, new, entries, factor in parts:
             places = self.pattern.positions(rows, new)

@@ -117,9 +117,8 @@ def _inverse(covariance: Variable, length: int) -> tuple[SparseMatrix, Variable]
     sizes = np.sqrt(np.abs(inverse.diagonal()))
     logdet = np.linalg.slogdet(inverse)[1] - length * pt.log(scale)
     inverse[np.abs(inverse) < _ROUNDING * np.outer(sizes, sizes)] = 0.0
-    return SparseMatrix.from_scipy(sparse.csr_array((inverse + inverse.T) / 2)) * (
-        1 / scale
-    ), logdet
+    unit = SparseMatrix.from_scipy(sparse.csr_array((inverse + inverse.T) / 2))
+    return unit * (1 / scale), logdet
 
 
 def _shape_and_scale(matrix: Variable) -> tuple[Variable, Variable]:

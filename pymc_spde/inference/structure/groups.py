@@ -9,8 +9,6 @@ QUADRATIC  normal priors and normal likelihoods                        none is n
 =========  ==========================================================  =======================
 """
 
-from __future__ import annotations
-
 import enum
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -102,20 +100,13 @@ def grouped(
     known = dict(example) | {p.stand_in: p.example for p in everything}
     for variable, value in known.items():
         if variable.dtype.startswith("float"):
-            known[variable] = np.asarray(
-                value + rng.uniform(0.01, 0.1, np.shape(value)), variable.dtype
-            )
+            nudge = rng.uniform(0.01, 0.1, np.shape(value))
+            known[variable] = np.asarray(value + nudge, variable.dtype)
     context = Context({}, dependents(terms, example), known)
-    groups = [
-        _group(
-            [terms[i] for i in members],
-            list(dict.fromkeys(p for i in members for p in predictors[i])),
-            members is quadratic,
-            context,
-        )
-        for members in [*([rest[i] for i in places] for places in linked), quadratic]
-        if members
-    ]
+    groups = []
+    for members in filter(None, [*([rest[i] for i in places] for places in linked), quadratic]):
+        own = list(dict.fromkeys(p for i in members for p in predictors[i]))
+        groups.append(_group([terms[i] for i in members], own, members is quadratic, context))
     return sorted(groups, key=lambda group: group.kind)
 
 
@@ -140,9 +131,8 @@ def _group(
     if fresh:
         count = sum(len(p.moving) for p in predictors)
         group.total_inputs, group.totals = fresh, list(dependence.totals)
-        group.jacobian = Pattern.of(
-            sparse.vstack([m[:, :count] for m in dependence.totals.values()])
-        )
+        reads = [matrix[:, :count] for matrix in dependence.totals.values()]
+        group.jacobian = Pattern.of(sparse.vstack(reads))
         weighted = _sum([a * b for a, b in zip(fresh, group.totals, strict=True)])
         group.pullback = _gradients(weighted, inputs)
     elif is_exact:

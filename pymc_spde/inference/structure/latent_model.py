@@ -1,7 +1,5 @@
 """A model as Gaussian latents x, predictors η = Ax + b and hyperparameters θ, in NumPy."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -76,9 +74,8 @@ class LatentModel:
         self.x, self.theta = (Packing(v.type.shape for v in vs) for vs in (latents, hyper))
         self.start = self.theta.join([example[v] for v in hyper])
         self.start_x = self.x.join([example[v] for v in latents])
-        self.is_transformed = self.theta.join(
-            [np.full(v.type.shape, v.tag.transform is not None) for v in hyper]
-        ).astype(bool)
+        flags = [np.full(v.type.shape, v.tag.transform is not None) for v in hyper]
+        self.is_transformed = self.theta.join(flags).astype(bool)
         self.is_logarithm = [isinstance(v.tag.transform, LogTransform) for v in hyper]
         prior, self.constraints = self._prior()
         self.prior_pattern = prior.pattern
@@ -178,11 +175,9 @@ class LatentModel:
                 linear = linear.gathered(np.where(is_infinite.ravel(), -1, np.arange(value.size)))
             moving = sum(np.diff(term.matrix.indptr) for term in linear.terms) > 0
             predictors[variable] = Predictor(stand_in, linear, offset, value, np.asarray(moving))
-        return grouped(
-            rebuilt(terms, replacements),
-            [[predictors[p] for p in walk.predictors[term]] for term in terms],
-            {v: known[v] for v in self.inputs[1] + self.inputs[2]},
-        )
+        by_term = [[predictors[p] for p in walk.predictors[term]] for term in terms]
+        parameters = {v: known[v] for v in self.inputs[1] + self.inputs[2]}
+        return grouped(rebuilt(terms, replacements), by_term, parameters)
 
     def stage(self, theta: np.ndarray, others: Arrays = ()) -> Stage:
         """Compute all that depends on the hyperparameters and the other variables alone."""

@@ -69,13 +69,11 @@ class LinearMap:
         for term in self.terms:
             entries = term.matrix.tocoo()
             width = np.int64(entries.shape[1])
-            pairs, position = np.unique(
-                index[entries.row] * width + entries.col, return_inverse=True
-            )
+            keys = index[entries.row] * width + entries.col
+            pairs, position = np.unique(keys, return_inverse=True)
             which, old = np.divmod(pairs, width)
-            matrix = sparse.csr_array(
-                (entries.data, (entries.row, position)), (entries.shape[0], len(pairs))
-            )
+            shape = entries.shape[0], len(pairs)
+            matrix = sparse.csr_array((entries.data, (entries.row, position)), shape)
             if term.columns is None:
                 terms.append(Term(matrix, old, pick(values, which)))
             else:

@@ -65,10 +65,8 @@ def _elementwise(node: Apply, context: Context) -> LinearMap | None:
     if name in ("Add", "Identity", "Cast", "Second"):
         return _total([spread(v) for v in inputs[name == "Second" :] if v in maps])
     if name in ("Sub", "Neg"):
-        last = len(inputs) - 1
-        return _total(
-            [(negated if i == last else spread)(v) for i, v in enumerate(inputs) if v in maps]
-        )
+        signed = zip(inputs, (spread, negated)[-len(inputs) :], strict=True)
+        return _total([rule(v) for v, rule in signed if v in maps])
     if name == "Switch":
         masks = [pt.neq(inputs[0], 0), pt.eq(inputs[0], 0)]
         if inputs[0] in context.varying:
@@ -114,9 +112,7 @@ def _cumulative(node: Apply, context: Context) -> LinearMap | None:
     axis = (axis or 0) % len(shape)
     if shape[axis] > 2000:
         return None
-    before, after = (
-        sparse.eye_array(int(np.prod(part))) for part in (shape[:axis], shape[axis + 1 :])
-    )
+    before, after = map(sparse.eye_array, (math.prod(shape[:axis]), math.prod(shape[axis + 1 :])))
     sums = sparse.kron(sparse.kron(before, sparse.csr_array(np.tri(shape[axis]))), after, "csr")
     return context.maps[x].transformed(sums)
 
@@ -175,11 +171,8 @@ def _sparse_dot(node: Apply, context: Context) -> LinearMap | None:
 
 def _rearranged(node: Apply, context: Context, data: list[int]) -> LinearMap | None:
     """Handle an Op that only moves elements about, by running it on their numbers."""
-    if any(
-        v in context.maps or v in context.varying
-        for i, v in enumerate(node.inputs)
-        if i not in data
-    ):
+    indices = [v for i, v in enumerate(node.inputs) if i not in data]
+    if any(v in context.maps or v in context.varying for v in indices):
         return None
     parts = []
     for place in (i for i in data if node.inputs[i] in context.maps):

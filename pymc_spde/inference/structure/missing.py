@@ -16,14 +16,8 @@ def missing_responses(model: pm.Model, allowed: Collection[Variable]) -> list[Va
     """List the variables that PyMC made for missing data, and on which nothing else depends."""
     inputs = [value for rv in model.basic_RVs for value in rv.owner.inputs]
     used = set(ancestors([*inputs, *model.potentials]))
-    return [
-        rv
-        for rv in model.free_RVs
-        if rv.name.endswith("_unobserved")
-        and isinstance(rv.owner.op, RandomVariable)
-        and rv in allowed
-        and rv not in used
-    ]
+    found = [rv for rv in model.free_RVs if rv.name.endswith("_unobserved") and rv in allowed]
+    return [rv for rv in found if isinstance(rv.owner.op, RandomVariable) and rv not in used]
 
 
 def imputations(graph: ModelGraph) -> tuple[Variable, dict[Variable, Variable]]:

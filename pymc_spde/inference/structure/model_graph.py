@@ -132,10 +132,8 @@ class ModelGraph:
             for variable, term in zip(rvs + model.potentials, terms, strict=True)
             for pair in self._forms(variable, term, variable in fields)
         ]
-        exact, smooth = (
-            rebuilt([form[i] for form in forms], {}, rule)
-            for i, rule in ((1, _checked), (2, _unchecked))
-        )
+        exact = rebuilt([form[1] for form in forms], {}, _checked)
+        smooth = rebuilt([form[2] for form in forms], {}, _unchecked)
         self.terms = [
             Summand(variable.name, logp, plain, variable in fields)
             for (variable, *_), logp, plain in zip(forms, exact, smooth, strict=True)
@@ -183,8 +181,5 @@ class ModelGraph:
 
     def data_changed(self) -> bool:
         """Tell whether ``pm.set_data`` has changed anything since the graph was made."""
-        return any(
-            not np.array_equal(evaluate(variable), value, equal_nan=True)
-            for variable, value in self.data.items()
-            if isinstance(value, np.ndarray)
-        )
+        arrays = [(v, value) for v, value in self.data.items() if isinstance(value, np.ndarray)]
+        return not all(np.array_equal(evaluate(v), value, equal_nan=True) for v, value in arrays)

@@ -23,9 +23,8 @@ class Parts:
 
     def __init__(self, roles: Roles) -> None:
         self.roles, self.models = roles, [LatentModel(part) for part in roles.parts()]
-        self.variables = [
-            rv for m in self.models for rv in m.roles.latents + m.roles.hyperparameters
-        ]
+        owned = (model.roles.latents + model.roles.hyperparameters for model in self.models)
+        self.variables = [rv for variables in owned for rv in variables]
 
     @property
     def stand_ins(self) -> list[Variable]:
@@ -35,9 +34,7 @@ class Parts:
     def values(self, positions: Sequence[Position]) -> list[np.ndarray]:
         """Return the values of ``stand_ins``."""
         pairs = zip(self.models, positions, strict=True)
-        return [
-            v for model, (theta, x) in pairs for v in model.x.split(x) + model.theta.split(theta)
-        ]
+        return [v for m, (theta, x) in pairs for v in m.x.split(x) + m.theta.split(theta)]
 
     def imputer(self, rng: np.random.Generator) -> np.random.Generator | None:
         """Return a generator for one draw's missing responses, if there are any."""

@@ -54,9 +54,8 @@ def walk(
     reached: dict[Variable, dict[Variable, None]] = {}
 
     def predictors_of(variable: Variable) -> dict[Variable, None]:
-        return (
-            {_trimmed(variable, context): None} if variable in maps else reached.get(variable, {})
-        )
+        is_linear = variable in maps
+        return {_trimmed(variable, context): None} if is_linear else reached.get(variable, {})
 
     for node in toposort(terms):
         used = used_inputs(node)
@@ -99,14 +98,10 @@ def _minor(
 
 def _trimmed(variable: Variable, context: Context) -> Variable:
     """Step back over shifts and scalings, so that uses of one predictor are seen as one."""
-    while variable.owner:
-        linear = {v for v in used_inputs(variable.owner) if v in context.maps}
-        is_pointwise = hasattr(variable.owner.op, "scalar_op") and not hasattr(
-            variable.owner.op, "axis"
-        )
-        if len(linear) != 1 or not (
-            is_pointwise or operation_name(variable.owner) == "SpecifyShape"
-        ):
+    while node := variable.owner:
+        linear = {v for v in used_inputs(node) if v in context.maps}
+        is_pointwise = hasattr(node.op, "scalar_op") and not hasattr(node.op, "axis")
+        if len(linear) != 1 or not (is_pointwise or operation_name(node) == "SpecifyShape"):
             break
         (source,) = linear
         if np.shape(context.value(source)) != np.shape(context.value(variable)):

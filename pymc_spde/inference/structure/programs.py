@@ -3,8 +3,6 @@
 Each takes ``shared``, the values that depend on θ alone, which are computed once for each θ.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -17,7 +15,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_spde.inference.structure.groups import Group
 from pymc_spde.interpreter import Program, constants_folded, gradients, rebuilt, untraced
 
-Arrays = Sequence[np.ndarray]
+Array = np.ndarray
+Arrays = Sequence[Array]
 
 
 @untraced()

@@ -22,21 +22,16 @@ from pymc_spde.inference.structure.model_graph import ModelGraph, Summand
 from pymc_spde.inference.structure.predictors import SMALL, Walk, walk
 from pymc_spde.inference.structure.summands import overlapping, sources_of
 from pymc_spde.inference.structure.zero_sums import ZeroSum
-from pymc_spde.interpreter import dependents, evaluate, untraced
+from pymc_spde.interpreter import evaluate, untraced
 
-# Each costs the pilot a sweep or two, and their covariance must be learnt from a few hundred.
+# Each costs the search a sweep or two, and their covariance must be learnt from a few hundred.
 _MAX_HYPERPARAMETERS = 64
 
 _GAUSSIAN = {"NormalRV", "FlatRV", "MvNormalRV", "ZeroSumNormalRV", "RandomWalkRV", "CARRV"}
 # Their log-densities have a corner or a pole at the centre, so curvature says nothing.
 _PEAKED = {"LaplaceRV", "AsymmetricLaplaceRV", "CauchyRV"}
-# The common likelihoods are made of these, which all have a gradient.
-_ELEMENTARY = {
-    *("Add", "Sub", "Mul", "TrueDiv", "Neg", "Pow", "Sqr", "Sqrt", "Reciprocal", "Abs", "Sum"),
-    *("Exp", "Log", "Log1p", "Sigmoid", "Softplus", "GammaLn", "DimShuffle", "Alloc"),
-    *("Switch", "EQ", "NEQ", "LT", "LE", "GT", "GE", "AND", "OR"),
-}
 _SCALES = "it scales other latents"
+_DENSE = "many observations depend on most of it; to centre a field, use zero_integral=True"
 
 
 @dataclass
@@ -61,9 +56,8 @@ class Roles:
 
     def columns(self) -> np.ndarray:
         """Find these latents' entries among the columns of the walk's maps."""
-        return np.concatenate(
-            [self.walk.maps[v].terms[0].matrix.indices for v in self.stand_ins()[0]]
-        )
+        maps = [self.walk.maps[latent] for latent in self.stand_ins()[0]]
+        return np.concatenate([linear.terms[0].matrix.indices for linear in maps])
 
     def parts(self) -> list[Roles]:
         """Split into models that share no latent or hyperparameter.
@@ -89,15 +83,10 @@ class Roles:
 
     def describe(self) -> list[str]:
         """Say which variable went where."""
-        groups = (
-            ("Gaussian latents", self.latents),
-            ("Hyperparameters", self.hyperparameters),
-            ("Missing responses", self.graph.missing),
-        )
+        titles = "Gaussian latents", "Hyperparameters", "Missing responses"
+        groups = zip(titles, (self.latents, self.hyperparameters, self.graph.missing), strict=True)
         lines = [f"{title}: {', '.join(rv.name for rv in rvs)}" for title, rvs in groups if rvs]
-        return lines + [
-            f"Left to PyMC's steps: {rv.name} ({why})" for rv, why in self.others.items()
-        ]
+        return lines + [f"Left to PyMC's steps: {v.name} ({why})" for v, why in self.others.items()]
 
 
 @untraced()
@@ -111,12 +100,8 @@ def assign_roles(
     in_precisions = _inside_precisions(model)
     others |= {rv: "it sets another field's precision" for rv in in_precisions if is_field(rv)}
     starts = {rv: point[model.rvs_to_values[rv].name] for rv in model.free_RVs}
-    zero_sums = {
-        rv: coordinates
-        for rv in free
-        if rv not in {*others, *in_precisions}
-        and (coordinates := ZeroSum.of(model, rv, np.shape(starts[rv])))
-    }
+    plain = [rv for rv in free if rv not in {*others, *in_precisions}]
+    zero_sums = {rv: z for rv in plain if (z := ZeroSum.of(model, rv, np.shape(starts[rv])))}
     while True:
         fields = [rv for rv in free if is_field(rv) and rv not in others]
         graph = ModelGraph(model, fields, zero_sums, missing, point)
@@ -124,32 +109,19 @@ def assign_roles(
         values |= {rv: evaluate(z.latent(pt.as_tensor(starts[rv]))) for rv, z in zero_sums.items()}
         example = {stand_in: values[rv] for rv, stand_in in graph.stand_ins.items()}
         sizes = {rv: int(np.size(example[v])) for rv, v in graph.stand_ins.items()}
-        latents = [
-            rv
-            for rv in free
-            if rv in fields
-            or (
-                rv not in others
-                and rv not in in_precisions
-                and _may_be_latent(model, rv, sizes[rv])
-            )
-        ]
+        effects = [rv for rv in plain if rv not in others and _may_be_latent(model, rv, sizes[rv])]
+        latents = [rv for rv in free if rv in fields or rv in effects]
         found, dropped = _keep_linear(graph, latents, example, sizes)
-        lost = {
-            rv: why
-            for rv, why in dropped.items()
-            if rv in fields or (sizes[rv] > SMALL and why != _SCALES)
-        }
-        others |= lost
+        large = [rv for rv, why in dropped.items() if sizes[rv] > SMALL and why != _SCALES]
+        others |= {rv: why for rv, why in dropped.items() if rv in fields or rv in large}
         if not any(rv in fields or rv in zero_sums for rv in dropped):
             break
         zero_sums = {rv: z for rv, z in zero_sums.items() if rv not in dropped}
 
     latents = [rv for rv in latents if rv not in dropped]
     room = _MAX_HYPERPARAMETERS
-    for rv in sorted(
-        (v for v in free if v not in latents and v not in others), key=sizes.__getitem__
-    ):
+    rest = [rv for rv in free if rv not in latents and rv not in others]
+    for rv in sorted(rest, key=sizes.__getitem__):
         room -= sizes[rv]
         if room < 0:
             why = dropped.get(rv, "it is not Gaussian")
@@ -173,12 +145,8 @@ def _obstacle(model: pm.Model, rv: Variable, allowed: Collection[Variable]) -> s
 
 
 def _inside_precisions(model: pm.Model) -> list[Variable]:
-    parameters = [
-        value
-        for rv in filter(is_field, model.free_RVs)
-        for name, value in rv.owner.op.parameters(rv.owner.inputs).items()
-        if name != "mu"
-    ]
+    given = [rv.owner.op.parameters(rv.owner.inputs) for rv in filter(is_field, model.free_RVs)]
+    parameters = [value for named in given for name, value in named.items() if name != "mu"]
     found = set(ancestors(parameters, blockers=model.basic_RVs))
     return [rv for rv in model.free_RVs if rv in found]
 
@@ -204,33 +172,20 @@ def _keep_linear(
         """Tell whether there is room among the hyperparameters. A large field is never one."""
         rvs = [latents[stand_in] for stand_in in group]
         size = sum(sizes[rv] for rv in rvs)
-        taken = sum(
-            n for rv, n in sizes.items() if rv not in latents.values() and n <= _MAX_HYPERPARAMETERS
-        )
-        return size <= SMALL or (
-            size + taken <= _MAX_HYPERPARAMETERS and not any(map(is_field, rvs))
-        )
+        rest = [n for rv, n in sizes.items() if rv not in latents.values()]
+        has_room = size + sum(n for n in rest if n <= _MAX_HYPERPARAMETERS) <= _MAX_HYPERPARAMETERS
+        return size <= SMALL or (has_room and not any(map(is_field, rvs)))
 
     while True:
         latents = {graph.stand_ins[rv]: rv for rv in candidates if rv not in dropped}
         found = walk(terms, list(latents), example, can_scale)
         reasons = dict.fromkeys(found.not_linear, _SCALES)
-        reasons |= dict.fromkeys(
-            found.too_dense,
-            "many observations depend on most of it; to centre a field, use zero_integral=True",
-        )
+        reasons |= dict.fromkeys(found.too_dense, _DENSE)
         if not reasons:
-            stuck = [] if _is_elementary(terms, found) else _without_gradient(terms, list(latents))
-            reasons = dict.fromkeys(stuck, "it has no gradient")
+            reasons = dict.fromkeys(_without_gradient(terms, list(latents)), "it has no gradient")
         if not reasons:
             return found, dropped
         dropped |= {latents[stand_in]: why for stand_in, why in reasons.items()}
-
-
-def _is_elementary(terms: list[Variable], found: Walk) -> bool:
-    """Tell at a glance that the terms have a gradient, since building one is slow."""
-    steps = dependents(terms, found.maps).difference(found.maps)
-    return all(operation_name(variable.owner) in _ELEMENTARY for variable in steps)
 
 
 def _without_gradient(terms: list[Variable], latents: list[Variable]) -> list[Variable]:

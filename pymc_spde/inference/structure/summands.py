@@ -78,6 +78,4 @@ def _conditions(condition: Variable) -> list[Variable]:
     """Take apart the list that PyMC's ``check_parameters`` joins into one condition."""
     node = condition.owner
     listed = node.inputs[0].owner if node and type(node.op).__name__ == "All" else None
-    return (
-        list(listed.inputs) if listed and type(listed.op).__name__ == "MakeVector" else [condition]
-    )
+    return list(listed.inputs) if listed and operation_name(listed) == "MakeVector" else [condition]

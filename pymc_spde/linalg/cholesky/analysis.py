@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
-from pymc_spde._runtime.memory import require_factor_memory
+from pymc_spde._runtime.memory import require_memory
 from pymc_spde._runtime.threads import notice_new_libraries, one_thread
 from pymc_spde.linalg.cholesky.cvxopt_backend import CvxoptWorkspace, UnknownCholmodError
 from pymc_spde.linalg.cholesky.factor import Factor, NotPositiveDefiniteError
@@ -59,7 +59,9 @@ def _workspace(pattern: Pattern, backend: str) -> Workspace:
         if backend == "cvxopt":
             raise
     else:
-        require_factor_memory(analysed.layout.size, copies=2 if backend == "cvxopt" else 5)
+        size, copies = analysed.layout.size, 2 if backend == "cvxopt" else 5
+        remedy = "Use a coarser mesh (a larger max_edge), fewer time steps, or fewer cores."
+        require_memory(8.0 * size * copies, f"A Cholesky factor with {size:,} entries", remedy)
         if backend == "cvxopt":
             return analysed
         order = analysed.layout.order

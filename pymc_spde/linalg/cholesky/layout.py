@@ -12,6 +12,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from pymc_spde._runtime.jit import Array, Arrays
+
 # Wider supernodes are cut into panels, so that nearly all dense work is matrix products.
 _PANEL_WIDTH = 128
 
@@ -34,27 +36,16 @@ class Layout:
 
     @staticmethod
     def from_supernodes(
-        order: np.ndarray,
-        first: np.ndarray,
-        row_bounds: np.ndarray,
-        rows: np.ndarray,
-        diagonal: np.ndarray,
-        size: int,
+        order: Array, first: Array, row_bounds: Array, rows: Array, diagonal: Array, size: int
     ) -> Layout:
         """Cut supernodes into panels."""
         supernode = np.repeat(np.arange(len(first) - 1), np.diff(first))
         offset = np.arange(len(order)) - first[supernode]
         leads = np.flatnonzero(offset % _PANEL_WIDTH == 0)
-        parts = (
-            order,
-            np.append(leads, len(order)),
-            row_bounds[supernode[leads]] + offset[leads],
-            row_bounds[supernode[leads] + 1],
-            rows,
-            diagonal,
-        )
-        order, first, row_start, row_end, rows, diagonal = (np.array(p, np.int64) for p in parts)
-        return Layout(order, first, row_start, row_end, rows, diagonal, int(size))
+        row_start, row_end = row_bounds[supernode[leads]], row_bounds[supernode[leads] + 1]
+        panels = np.append(leads, len(order)), row_start + offset[leads], row_end, rows, diagonal
+        first, row_start, row_end, rows, diagonal = (np.array(part, np.int64) for part in panels)
+        return Layout(order.astype(np.int64), first, row_start, row_end, rows, diagonal, int(size))
 
     @staticmethod
     def from_columns(order: np.ndarray, indptr: np.ndarray, indices: np.ndarray) -> Layout:
@@ -65,10 +56,8 @@ class Layout:
         leads = np.flatnonzero(np.append(True, ~continues))
         bounds = np.append(0, np.cumsum(counts[leads]))
         source = np.repeat(indptr[leads] - bounds[:-1], counts[leads]) + np.arange(bounds[-1])
-        first = np.append(leads, len(counts))
-        return Layout.from_supernodes(
-            order, first, bounds, indices[source], indptr[:-1], indptr[-1]
-        )
+        first, rows = np.append(leads, len(counts)), indices[source]
+        return Layout.from_supernodes(order, first, bounds, rows, indptr[:-1], indptr[-1])
 
     @cached_property
     def rank(self) -> np.ndarray:
@@ -76,7 +65,7 @@ class Layout:
         return np.argsort(self.order)
 
     @property
-    def panels(self) -> tuple[np.ndarray, ...]:
+    def panels(self) -> Arrays:
         """The arrays that every kernel takes first."""
         return self.first, self.row_start, self.row_end, self.rows, self.diagonal
 
