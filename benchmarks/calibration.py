@@ -1,8 +1,9 @@
 """Simulation-based calibration of spde.sample and spde.fit (Talts et al. 2018).
 
 Parameters and data are simulated with dense NumPy algebra, and fitted through the public API. If
-the posterior is right, the truth's rank among the draws is uniform. Finished replicates are kept
-in the cache folder, so a run can be resumed, or shared between processes.
+the posterior is right, the truth's rank among the draws is uniform. The replicates take the plans
+of plans.py in turn. Finished ones are kept in the cache folder, so a run can be resumed, or shared
+between processes.
 """
 
 import argparse
@@ -17,6 +18,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import shapely
+from plans import PLANS, forced
 from report import DOCS, write_section
 from resume import cached
 from scipy import special, stats
@@ -119,9 +121,14 @@ def numbered(name, index):
     return replicate(name, np.random.default_rng([MODELS.index(name), index]))
 
 
+def plan_of(index):
+    return forced(**list(PLANS.values())[index % len(PLANS)])
+
+
 def cached_ranks(cache, name, method, index):
     path = cache / f"{name}-{method}-{index}.json"
-    return cached(path, lambda: ranks(method, *numbered(name, index), index))
+    with plan_of(index):
+        return cached(path, lambda: ranks(method, *numbered(name, index), index))
 
 
 def tail_probability(counts, size):
@@ -146,9 +153,7 @@ def publish(results, size):
     null = uniform_tails(size)
     level, expected = np.quantile(null, 0.01), np.arange(1, DRAWS + 1) / (DRAWS + 1)
     band = np.array(stats.binom.interval(1 - level, size, expected)) / size - expected
-    figure, axes = plt.subplots(
-        len(results) // 5 + 1, 5, figsize=(15, 6), sharex=True, layout="constrained"
-    )
+    figure, axes = plt.subplots(4, 4, figsize=(13, 10), sharex=True, layout="constrained")
     rows = {}
     for ax, ((name, method), found) in zip(axes.flat, results.items(), strict=False):
         ax.fill_between(expected, *band, color="0.88")
@@ -177,16 +182,15 @@ def publish(results, size):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--cache", type=Path, default=Path("build/calibration"))
     parser.add_argument("--reverse", action="store_true", help="for a second process")
-    parser.add_argument("--fit", nargs="*", default=MODELS[-1:], help="the models to run fit on")
     arguments = parser.parse_args()
     arguments.cache.mkdir(parents=True, exist_ok=True)
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
     gc.freeze()  # the imports' objects would be searched at every collection
-    runs = [(name, "sample") for name in MODELS] + [(name, "fit") for name in arguments.fit]
+    runs = [(name, method) for name in MODELS for method in ("sample", "fit")]
     results = {run: [] for run in [*runs, ("Gaussian", MUTANT)]}
     for index in range(arguments.replicates)[:: -1 if arguments.reverse else 1]:
         for (name, method), found in results.items():

@@ -1,5 +1,6 @@
 """Surveys over many years: how ``fit`` grows with them, and its time beside TMB's."""
 
+import gc
 import resource
 import time
 import warnings
@@ -19,12 +20,21 @@ FAMILIES = ["negative binomial", "bernoulli", "gamma"]
 RATE = -np.log(0.05)  # of a penalised-complexity prior whose tail beyond one holds 5%
 
 
-def timed_fit(build):
+def timed_fit(build, budget=None):
     started = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the cod survey's mesh is too coarse for the catch
-        posterior = spde.fit(model=build(), random_seed=1, progressbar=False).posterior
+        options = {"random_seed": 1, "progressbar": False, "budget": budget}
+        posterior = spde.fit(model=build(), **options).posterior
     return time.perf_counter() - started, posterior
+
+
+def both_budgets(build):
+    """Return the seconds with budget=0 and by default, and the default's posterior."""
+    quick = timed_fit(build, budget=0)[0]
+    gc.collect()  # so that the second fit cannot reuse the first one's analyses
+    whole, posterior = timed_fit(build)
+    return (quick, whole), posterior
 
 
 def compile_kernels():
@@ -52,7 +62,7 @@ def largest_gap(posterior, names, modes):
 
 def simulated_contest(seed, years=10):
     data = long_survey(years, seed)
-    ours, posterior = timed_fit(lambda: long_survey_model(*data))
+    ours, posterior = both_budgets(lambda: long_survey_model(*data))
     priors = {"range_rate": 0.1 * RATE, "sigma_rate": RATE / 2, "shape_rate": 0.3}
     theirs, modes = tmb_predictor(
         *data, [], "negative binomial", threads=2, is_ar1=1, first_range=0.3, **priors
@@ -64,7 +74,7 @@ def cod_contest(seed):
     """Take nine tenths of the tows. TMB fits the two halves apart, which is its quicker way."""
     data, mesh = cod_survey()
     tows = np.sort(np.random.default_rng(seed).permutation(len(data))[: 9 * len(data) // 10])
-    ours, posterior = timed_fit(lambda: survey(tows=tows))
+    ours, posterior = both_budgets(lambda: survey(tows=tows))
     data, theirs, modes = data.iloc[tows], 0.0, []
     priors = {"range_rate": 5 * RATE, "sigma_rate": RATE / 5, "shape_rate": 0.5}
     halves = (data, "present", "bernoulli"), (data[data["density"] > 0], "density", "gamma")
@@ -86,16 +96,18 @@ def survey_peers():
         ("cod, delta-gamma", cod_contest),
         ("simulated, 10 years", simulated_contest),
     ):
-        ours, theirs, gaps = np.transpose([contest(seed) for seed in SEEDS])
-        rows.append(
-            {
-                "survey": name,
-                "`fit`, seconds": spread(ours),
-                "TMB, seconds": spread(theirs),
-                "times as fast": spread(theirs / ours),
-                "gap": spread(gaps),
-            }
-        )
+        ours, theirs, gaps = map(np.array, zip(*map(contest, SEEDS), strict=True))
+        for call, seconds in zip(("`fit(budget=0)`", "`fit()`"), ours.T, strict=True):
+            rows.append(
+                {
+                    "survey": name,
+                    "call": call,
+                    "seconds": spread(seconds),
+                    "TMB, seconds": spread(theirs),
+                    "times as fast": spread(theirs / seconds),
+                    "gap": "" if "budget" in call else spread(gaps),
+                }
+            )
     return rows
 
 

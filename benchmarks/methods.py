@@ -54,7 +54,7 @@ def at_data(problem):
 
 
 def block_sampler(problem):
-    """Everything is timed: the model, compilation, the pilot, tuning and the checks."""
+    """Everything is timed: the model, compilation, the search, tuning and the checks."""
     started = time.perf_counter()
     idata = spde.sample(1000, model=spde_model(problem), **CHAINS)
     return from_draws(problem, started, idata, at_data(problem))

@@ -1,7 +1,7 @@
-"""Set the ranks of spde.sample beside the exact ones, on the calibration's Gaussian model.
+"""Set both methods beside the exact posterior, on the calibration's Gaussian model.
 
-Both see the same data sets, so the luck of the data cancels from their difference. That makes a
-far sharper test than uniformity does. The cache is that of calibration.py.
+All see the same data sets, so the luck of the data cancels. That makes a far sharper test than
+uniformity does. The cache is that of calibration.py.
 """
 
 import argparse
@@ -11,17 +11,11 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from calibration import (
-    DRAWS,
-    MESH,
-    cached_ranks,
-    ecdf_counts,
-    numbered,
-    tail_probability,
-    uniform_tails,
-)
+from calibration import DRAWS, MESH, cached_ranks, numbered, plan_of
 from report import write_section
+from resume import cached
 from scipy import special, stats
+from scipy.interpolate import PchipInterpolator
 
 import pymc_spde as spde
 
@@ -34,8 +28,8 @@ def unit_covariance(rho):
     return 4 * np.pi * kappa2 * (inverse / fem.Q_f.diagonal()) @ inverse
 
 
-def exact_fractions(model, truth):
-    """The Gaussian model's posterior probability below each true hyperparameter, by quadrature."""
+def exact_distributions(model, truth):
+    """Each hyperparameter's posterior distribution function, of its logarithm, by quadrature."""
     y, A = model.rvs_to_values[model["y"]].data, MESH.projector(truth["points"]).toarray()
     edges = {
         "range": np.geomspace(0.04, 1e5, 83),
@@ -56,41 +50,51 @@ def exact_fractions(model, truth):
         # The intercept adds a matrix of rank one.
         yy, y1, gain = np.moveaxis(1 / variances @ np.c_[data**2, data * ones, ones**2], -1, 0)
         logp.append((y1**2 / (1 + gain) - yy - np.log(variances).sum(-1) - np.log1p(gain)) / 2)
-    mass, fractions = np.einsum("ijk,i,j,k->ijk", special.softmax(logp), *map(np.diff, priors)), {}
+    mass, functions = np.einsum("ijk,i,j,k->ijk", special.softmax(logp), *map(np.diff, priors)), {}
     for axis, (name, at) in enumerate(edges.items()):
         below = np.r_[0, np.moveaxis(mass, axis, 0).sum(axis=(1, 2)).cumsum()] / mass.sum()
-        fractions[name] = np.interp(np.log(truth[name]), np.log(at), below)
-    return fractions
+        functions[name] = PchipInterpolator(np.log(at), below)
+    return functions
 
 
-def row(quantity, ranks, exact):
-    size, gaps = len(ranks), np.array(ranks) / DRAWS - exact
-    null, tail = uniform_tails(size), tail_probability(ecdf_counts(ranks), size)
+def judged(index):
+    """Return the truth's exact ranks, and the exact shares in fit's 95% intervals."""
+    model, truth = numbered("Gaussian", index)
+    with plan_of(index), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        posterior = spde.fit(model=model, random_seed=index, progressbar=False).posterior
+    found = {"warned": any("spde.sample" in str(warning.message) for warning in caught)}
+    for name, below in exact_distributions(model, truth).items():
+        values = np.log([truth[name], *np.quantile(posterior[name], [0.025, 0.975])])
+        rank, low, high = below(np.clip(values, below.x[0], below.x[-1]))
+        found[name] = {"rank": rank, "share": high - low}
+    return found
+
+
+def row(quantity, sampled, judgements):
+    gaps = np.array([ranks[quantity] for ranks in sampled]) / DRAWS
+    gaps -= [found[quantity]["rank"] for found in judgements]
+    shares = [found[quantity]["share"] for found in judgements if not found["warned"]]
     return {
         "quantity": quantity,
-        "replicates": size,
-        "mean rank: exact": f"{np.mean(exact):.3f}",
-        "`sample` less exact": f"{gaps.mean():+.3f} ± {gaps.std() / size**0.5:.3f}",
-        "`sample`: p for uniformity": f"{np.mean(null <= tail):.2f}",
+        "`sample`: rank less the exact one": f"{gaps.mean():+.3f} ± {stats.sem(gaps):.3f}",
+        "`fit`: its 95% interval holds": f"{min(shares):.1%} to {max(shares):.1%}",
+        "data sets without a warning": f"{len(shares)} of {len(judgements)}",
     }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, nargs="+", default=[200, 800])
+    parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--cache", type=Path, default=Path("build/calibration"))
     arguments = parser.parse_args()
     arguments.cache.mkdir(parents=True, exist_ok=True)
     logging.getLogger("pymc").setLevel(logging.ERROR)
     warnings.simplefilter("ignore")
-    indices = range(max(arguments.replicates))
-    sampled = [cached_ranks(arguments.cache, "Gaussian", "sample", index) for index in indices]
-    exact = [exact_fractions(*numbered("Gaussian", index)) for index in indices]
-    rows = [
-        row(quantity, *([found[quantity] for found in side[:size]] for side in (sampled, exact)))
-        for size in arguments.replicates
-        for quantity in exact[0]
-    ]
+    cache, indices = arguments.cache, range(arguments.replicates)
+    sampled = [cached_ranks(cache, "Gaussian", "sample", index) for index in indices]
+    judgements = [cached(cache / f"exact-{i}.json", functools.partial(judged, i)) for i in indices]
+    rows = [row(quantity, sampled, judgements) for quantity in ("range", "sigma", "extra")]
     write_section("calibration.md", "quadrature", rows)
 
 

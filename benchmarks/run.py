@@ -40,6 +40,7 @@ PAGES = {
         published.spdetoy,
         hard_models.delta_gamma,
         survey_index.survey,
+        survey_index.empty_year,
         published.gorillas,
         published_fields.dolphins,
         published.archipelago,

@@ -88,6 +88,20 @@ def survey(draws=2000):
     return rows
 
 
+def empty_year(draws=2000):
+    model, density = survey_model("Tweedie, depth", empty_year=2007)
+    with model:
+        fits = spde.fit(draws, **QUIET), spde.sample(draws, chains=2, **QUIET)
+    rows = []
+    for name, idata in zip(("`fit`", "`sample`"), fits, strict=True):
+        values = index(idata, model, density)
+        errors = pm.stats.mcse(values.to_dataset(name="index"))["index"].values
+        pairs = zip(values.mean(["chain", "draw"]).values, errors, strict=True)
+        cells = [f"{m:.0f} ± {e:.0f}" if m > 10 else f"{m:.3f} ± {e:.3f}" for m, e in pairs]
+        rows.append({"tonnes": name, **dict(zip(map(str, YEARS), cells, strict=True))})
+    return rows
+
+
 def survey_times():
     model, density = survey_model("Tweedie")
     index(
