@@ -35,15 +35,11 @@ class Trace(NDArray):
 
     @classmethod
     def of(
-        cls,
-        model: pm.Model,
-        inputs: Sequence[Variable],
-        outputs: Mapping[str, Tensor],
-        example: Sequence[Value],
+        cls, model: pm.Model, inputs: Mapping[Variable, Value], outputs: Mapping[str, Tensor]
     ) -> Self:
-        """Record the named expressions of the inputs, for which ``example`` has values."""
-        program = Program(inputs, constants_folded(lowered(list(outputs.values()))))
-        values = dict(zip(outputs, map(np.asarray, program(*example)), strict=True))
+        """Record the named expressions of the inputs, each of which comes with an example."""
+        program = Program(list(inputs), constants_folded(lowered(list(outputs.values()))))
+        values = dict(zip(outputs, map(np.asarray, program(*inputs.values())), strict=True))
         return cls(
             model=model,
             vars=[output.type(name) for name, output in outputs.items()],
@@ -62,8 +58,8 @@ class Trace(NDArray):
         expressions = rebuilt(graph.expressed(variables), draws)
         outputs = dict(zip([v.name for v in variables], expressions, strict=True))
         example = parts.values([(part.start, part.start_x) for part in parts.models])
-        inputs = [*parts.stand_ins, generator]
-        return cls.of(graph.model, inputs, outputs, [*example, np.random.default_rng(0)])
+        inputs = dict(zip(parts.stand_ins, example, strict=True))
+        return cls.of(graph.model, inputs | {generator: np.random.default_rng(0)}, outputs)
 
     def setup(self, *args: Any, **kwargs: Any) -> None:
         """Allocate afresh: PyMC gives each chain a shallow copy of one trace."""

@@ -16,7 +16,8 @@ from pymc_spde.posterior.report import Finding
 # A field's nodes mix alike, and judging them all would take as long as a small fit.
 _ENTRIES_PER_VARIABLE = 32
 # The bias is itself an estimate, so the limit lies between harmless, at 0.2, and harmful, at 0.5.
-_MAX_PARETO_K, _MAX_BIAS = 0.7, 0.35
+# That of the hyperparameters comes from one slope, which can show only half of it.
+_MAX_PARETO_K, _MAX_BIAS, _MAX_HYPER_BIAS = 0.7, 0.35, 0.25
 # Weights with a heavy tail can hide some of the error, and then less is allowed.
 _HARMLESS_BIAS = 0.2
 # A 95% interval may hold from 93 to 97% of the posterior.
@@ -67,13 +68,10 @@ def _approximation(attrs: dict[str, Any]) -> Iterator[Finding | str]:
     )
     # In saved draws without a `latent_bias`, the other bias leaves out the weights' noise.
     if_heavy = _HARMLESS_BIAS if "latent_bias" in attrs else -np.inf
-    limit = if_heavy if k > _MAX_PARETO_K else _MAX_BIAS
+    limit = if_heavy if k > _MAX_PARETO_K else _MAX_HYPER_BIAS
     means = [("the hyperparameters", bias, limit), ("the latents", latent, _MAX_BIAS)]
     if faults := [f"{whose} are off by about {n:.2f}" for whose, n, most in means if n > most]:
-        problem = (
-            f"{name} is poor: {' and '.join(faults)} posterior standard deviations (limit "
-            f"{_MAX_BIAS}, or {_HARMLESS_BIAS} if Pareto k is over {_MAX_PARETO_K})."
-        )
+        problem = f"{name} is poor: {' and '.join(faults)} posterior standard deviations."
         yield Finding("convergence", "the fit", True, problem, "Use spde.sample, which is exact.")
     if not attrs.get("sites_settled", 1):
         problem = (

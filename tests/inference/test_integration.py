@@ -186,6 +186,15 @@ def test_intervals_hold_what_they_claim_with_or_without_forecasts(name, forecast
     assert posterior.attrs["approximation"] == "none"
 
 
+def test_a_flat_tail_is_followed_whatever_the_seed():
+    y = DATA["a sigma that may be zero"]
+    (functions, evidence), model = exact_posterior(y), stations(y)
+    for seed in range(8):
+        posterior = spde.fit(model=model, **QUIET | {"random_seed": seed}).posterior
+        assert posterior.attrs["log_marginal_likelihood"] == pytest.approx(evidence, abs=0.06)
+        assert shares_held(posterior, functions)["sigma"] == pytest.approx(0.95, abs=0.02)
+
+
 def test_the_sampler_has_the_same_posterior(plan):
     y = DATA["well identified"]
     posterior = spde.sample(1500, chains=2, cores=1, model=stations(y), **QUIET).posterior

@@ -26,7 +26,7 @@ _BURN_IN, _FEW, _ROUNDS = 8, 12, (48, 96, *[192] * 14)
 # In standard deviations: harmless, harmful, and fine enough to tell those apart.
 _SMALL, _LARGE, _PRECISE = 0.12, 0.5, 0.04
 # One slope can mend an error up to this size. A larger one is left as it is, and gets a warning.
-_MENDABLE = 0.35
+_MENDABLE = 0.25
 # The step in θ, in standard deviations. Both ends share z, so it can be short.
 _STEP = 0.02
 
@@ -35,7 +35,7 @@ _STEP = 0.02
 class Errors:
     """The largest error of a hyperparameter's mean and of a latent's, in standard deviations.
 
-    ``slope`` is what the log marginal lacks along the mode's axes, if that is worth adding.
+    A check that failed gives infinity. ``slope`` is what the log marginal lacks along the mode's axes.
     """
 
     hyperparameters: float
@@ -110,11 +110,11 @@ class _Comparison:
                 rounds.append(self._missed_slopes(states))
                 slopes = np.concatenate(rounds)
             mean, error = _mean_and_error(slopes @ to_shifts)
-            hyper = _or_infinity(np.sqrt(np.max(mean**2 - error**2, initial=0.0)))
+            hyper = float(np.fmin(np.sqrt(np.max(mean**2 - error**2, initial=0.0)), np.inf))
             slope = _shrunk(slopes) if rounds and hyper <= _MENDABLE else None
         # Moved draws keep of the Gaussian's error what they remember, and it may be a whole sd.
         latents = self._misfit.memory**2 if self._misfit.is_harmful else self._latent_error(states)
-        return Errors(hyper, _or_infinity(latents), self._misfit, slope)
+        return Errors(hyper, float(np.fmin(latents, np.inf)), self._misfit, slope)
 
     def _missed_slopes(self, states: list[State]) -> np.ndarray:
         """For each draw, estimate the exact slope less the approximate, along the mode's axes."""
@@ -138,10 +138,6 @@ class _Comparison:
             return 0.0
         variances = gaussian.covariance()[pattern.rows == pattern.indices]
         return float(np.max(excess[variances > 0] / np.sqrt(variances[variances > 0]), initial=0.0))
-
-
-def _or_infinity(error: float) -> float:
-    return np.inf if np.isnan(error) else float(error)
 
 
 def _shrunk(draws: np.ndarray) -> np.ndarray:

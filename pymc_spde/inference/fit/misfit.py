@@ -115,9 +115,10 @@ def _tuned(state: State, watched: np.ndarray, rng: np.random.Generator) -> Misfi
         move.learn(probability)
         if count >= _TUNING:
             path.append(np.append(state.x, state.conditional.predictor(state.x))[watched])
-    values = np.array(path)
+    # Moves that are cut short can rattle in a narrow valley, and only seem to forget.
+    values, least = np.array(path), np.cos(min(move.step_size * move.max_steps, np.pi / 2))
     for lag in range(1, _MAX_THINNING + 1):
         jumps = np.mean((values[lag:] - values[:-lag]) ** 2, axis=0) / (2 * values.var(axis=0))
-        if (memory := float(np.nan_to_num(1 - jumps.min(), nan=1.0))) < _LOOSE:
+        if (memory := max(np.nan_to_num(1 - jumps.min(), nan=1.0), least**lag)) < _LOOSE:
             break
-    return Misfit(True, -np.inf, move.step_size, lag, max(memory, 0.0))
+    return Misfit(True, -np.inf, move.step_size, lag, float(memory))

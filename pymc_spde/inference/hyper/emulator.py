@@ -2,12 +2,14 @@
 
 Long tails mostly come from the prior, where the likelihood has gone flat. The prior is known, so
 only the likelihood is emulated: by the quadratic that fits at the mode, and a ``regression`` on
-what that leaves. Deep falls go by their logarithm, since it matters little how deep they are.
+what that leaves. Deep falls go by their logarithm, since it matters little how deep they are. A
+value with a long lower tail is warped, so that the tail's flat stretch becomes a short one.
 """
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import special
 from scipy.spatial.distance import cdist
 
 from pymc_spde.inference.hyper.mode import Mode
@@ -19,6 +21,8 @@ from pymc_spde.inference.latent.marginal import Estimate
 # The kernel's length in standard deviations, and the fall from which the logarithm takes over. On a
 # dozen models' marginals, half or twice these did nearly as well.
 _LENGTH, _DEEP = 9.0, 15.0
+# Warping squeezes a whole tail into so many standard deviations. From 3.5 to 5 did as well.
+_SQUEEZED = 4.0
 # Gradients are used while the regression has fewer rows than this, and takes milliseconds.
 MAX_ROWS = 700
 
@@ -56,33 +60,34 @@ def emulated(
 
 
 class _Emulator:
-    """The log marginal at any θ near a mode.
-
-    Attributes
-    ----------
-    predictions
-        What the other values predict for each given one, or that value if it was of no use.
-    """
+    """The log marginal near a mode. ``predictions`` has each given value as the others see it."""
 
     def __init__(
         self, mode: Mode, prior: PriorTable, estimates: Sequence[Estimate], has_gradients: bool
     ) -> None:
         self._mode, self._prior, size = mode, prior, len(mode.theta)
+        reaches = [(tail.centres[0] - mode.theta) / mode.sds for tail in mode.tails]
+        warped = [reach.argmin() for reach in reaches if -reach.min() > reach.max()]
+        self._rates = np.isin(np.arange(size), warped) / (_SQUEEZED * mode.sds)
+        bends = prior(mode.theta, 2) - self._rates * prior(mode.theta, 1)
         self._slope = -prior(mode.theta, 1) @ mode.root
-        self._curvature = np.eye(size) + mode.root.T * prior(mode.theta, 2) @ mode.root
+        self._curvature = np.eye(size) + mode.root.T * bends @ mode.root
         thetas = np.array([estimate.theta for estimate in estimates])
+        stretches = np.exp(np.clip(self._rates * (mode.theta - thetas), -9, 9))
         self.predictions = np.array([estimate.value for estimate in estimates])
         data = np.full((len(estimates), 1 + size), np.nan)
         data[:, 0] = self.predictions - self._baseline(thetas)
         for number, each in enumerate(estimates):
             if has_gradients and each.gradient is not None and takes_gradient(number, size):
-                data[number, 1:] = (each.gradient - prior(each.theta, 1)) @ mode.root
+                slope = (each.gradient - prior(each.theta, 1)) * stretches[number]
+                data[number, 1:] = slope @ mode.root
         errors = _errors(mode.value - self.predictions, [e.distance for e in estimates], size)
+        errors[:, 1:] *= np.sqrt(stretches.max(axis=1, initial=1.0))[:, None]
 
         is_used = np.isfinite(data[:, 0])
         thetas, data, errors = thetas[is_used], data[is_used], errors[is_used]
         # A likelihood is bounded, so no tail is longer than the prior's.
-        self._ceiling, white = data[:, 0].max() + 1, mode.standardised(thetas)
+        self._ceiling, white = data[:, 0].max() + 1, self._warped(thetas)
         (data, flattening), scales = self._softened(data), np.array([1, *[_LENGTH] * size])
         left = scales * (data - self._quadratic(white))
         self._regression = Regression.of(white / _LENGTH, left, scales * errors / flattening)
@@ -90,9 +95,13 @@ class _Emulator:
 
     def __call__(self, thetas: np.ndarray) -> np.ndarray:
         """Return the log marginal at each row."""
-        white = self._mode.standardised(thetas)
+        white = self._warped(thetas)
         softened = self._quadratic(white)[:, 0] + self._regression(white / _LENGTH)
         return self._restored(thetas, softened)
+
+    def _warped(self, thetas: np.ndarray) -> np.ndarray:
+        steps = thetas - self._mode.theta
+        return steps * special.exprel(np.minimum(self._rates * steps, 3.0)) @ self._mode.whitener.T
 
     def _baseline(self, thetas: np.ndarray) -> np.ndarray:
         """Return the log marginal if the likelihood were everywhere as at the mode."""

@@ -7,6 +7,7 @@ intervals can still be, and the rounds go on until that is little. A marginal th
 takes one round. One that no emulator follows takes many, until the values suffice by themselves.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -112,9 +113,7 @@ def _weighted(
 ) -> Integral:
     """Weight the drawn values, or many emulated ones if those leave less doubt."""
     thetas, values = np.array([e.theta for e in drawn]), np.array([e.value for e in drawn])
-    # Each value counts as drawn from the blend of all proposals, which steadies the weights.
-    blend = special.logsumexp([q.logp(thetas) + np.log(n / len(drawn)) for q, n in rounds], 0)
-    log_weights = np.maximum(values - blend, -1e100)
+    log_weights = np.maximum(values - (blend := _blend(rounds, thetas)), -1e100)
     usable = [e for e in probes + drawn if e.value > -np.inf and e.distance <= _UNSETTLED]
     own = Integral(search, usable, thetas, log_weights, evaluations=len(drawn))
     weights = special.softmax(log_weights)
@@ -127,19 +126,27 @@ def _weighted(
     source = rounds[-1][0]
     for _ in range(3):  # while the proposal misses some of what the emulator has found
         points = source.spread_evenly(_EMULATED, rng)
-        heights = np.maximum(emulate(points) - source.logp(points), -1e100)
-        many = replace(own, thetas=points, log_weights=heights)
-        if not pareto_k(heights) > _POOR_TAIL:
+        heights = np.maximum(emulate(points), -1e100)
+        many = replace(own, thetas=points, log_weights=heights - source.logp(points))
+        if not pareto_k(many.log_weights) > _POOR_TAIL:
             break
         source = guarded(many.proposal, _GUARD_SHARE)
     masses = np.exp([values, predictions[len(probes) :]] - blend - many.log_evidence) / len(drawn)
     # A value that stands alone, far out, is poorly predicted. But the emulator now knows it.
-    doubts, ends = np.subtract(*np.minimum(masses, 2 / len(drawn))), intervals(points, many.weights)
+    doubts, ends = np.subtract(*np.minimum(masses, 6 / len(drawn))), intervals(points, many.weights)
     # Evenly spread points err about half as much as random ones.
     sampling = coverage_error(ends, points, many.weights) / 2
-    error = np.hypot(coverage_error(ends, thetas, doubts), sampling)
+    # Where next to no value was drawn, the emulator's mass may be made up.
+    is_untried = heights - many.log_evidence - _blend(rounds, points) > np.log(3 + len(drawn) / 8)
+    error = math.hypot(coverage_error(ends, thetas, doubts), sampling, many.weights @ is_untried)
     is_own_better = own.interval_error < min(error, 3 * _ACCURATE)
     return own if is_own_better else replace(many, interval_error=error)
+
+
+def _blend(rounds: list[tuple[Mixture, int]], thetas: np.ndarray) -> np.ndarray:
+    """Return the log-density of all proposals together, which gives steadier weights than one's."""
+    total = sum(count for _, count in rounds)
+    return np.logaddexp.reduce([q.logp(thetas) + np.log(count / total) for q, count in rounds])
 
 
 def _with_warm_starts(search: Search, estimates: list[Estimate]) -> Search:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_spde.inference.latent.conditional import Expansion
 from pymc_spde.inference.structure.packing import Packing
+from pymc_spde.inference.structure.programs import Array
 
 # Squares and products are added if each coefficient gets this many points, and they are so few
 # that a warm start stays cheap beside a factorisation.
@@ -32,11 +33,7 @@ class WarmStart:
     """
 
     def __init__(
-        self,
-        centre: np.ndarray,
-        root: np.ndarray,
-        thetas: np.ndarray,
-        expansions: Sequence[Expansion],
+        self, centre: Array, root: Array, thetas: Array, expansions: Sequence[Expansion]
     ) -> None:
         self._centre, self._whitener, size = centre, np.linalg.inv(root), len(centre)
         self._packing = Packing(array.shape for array in expansions[0].arrays)

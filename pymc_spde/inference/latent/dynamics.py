@@ -33,7 +33,7 @@ class Dynamics:
     def __init__(
         self, target_acceptance: float, max_steps: int, short_share: float, fine_share: float = 0.0
     ) -> None:
-        self._target, self._max_steps = target_acceptance, max_steps
+        self._target, self.max_steps = target_acceptance, max_steps
         self._short_share, self._fine_share, self._was_fine = short_share, fine_share, False
         self.step_size, self._updates, self.last_steps = _TURN / 2, 0, 0
 
@@ -46,7 +46,7 @@ class Dynamics:
         wanted = math.floor(_TURN / self.step_size + rng.random())
         self._was_fine = self._fine_share > 0 and rng.random() < self._fine_share
         wanted *= _FINER if self._was_fine else 1
-        self.last_steps = steps = min(wanted, self._max_steps)
+        self.last_steps = steps = min(wanted, self.max_steps)
         # Varying the angle breaks resonances.
         shrink = rng.uniform(0.9, 1.1) * (0.4 if rng.random() < self._short_share else 1.0)
         angle = _TURN / wanted * shrink

@@ -61,7 +61,7 @@ class Hessian:
         is_wide = (np.diff(design.indptr) > WIDE) & is_alone
         if np.count_nonzero(is_wide) > WIDE:  # a dense design: its block is the cheaper form
             is_wide[:] = False
-        self._wide = np.flatnonzero(is_wide)
+        self._wide, self.has_wide_rows = np.flatnonzero(is_wide), is_wide.any()
         self._narrow = Pattern.of(sparse.diags_array(1.0 * ~is_wide) @ design.matrix())
         self._weighted, self._cross = weights @ self._narrow, weights @ design
         self.pattern = prior | (design.transposed[0] @ self._weighted)
@@ -78,11 +78,6 @@ class Hessian:
                 places = jacobian.rows + first + terms.n_predictors, jacobian.indices + first
                 lift += sparse.csr_array((np.ones(jacobian.nnz), places), (size, size))
         return Pattern.of(lift) if lift.nnz > size else None
-
-    @property
-    def is_sparse(self) -> bool:
-        """Whether a factor holds all of H, as no row is wide."""
-        return not len(self._wide)
 
     def lifted(self, jacobians: list[np.ndarray]) -> np.ndarray | None:
         """Return the values of the matrix that adds the totals to a change of the predictors."""

@@ -94,7 +94,7 @@ class Guide:
             return cast(Factor, self.gaussian(marginal.at(theta)).factor)
 
         factors = interpolate(factor_at, top.theta, top.root, rng)
-        if factors is None or not marginal.hessian.is_sparse or lesser:
+        if factors is None or marginal.hessian.has_wide_rows or lesser:
             return replace(self, factors=factors)
 
         def step_at(theta: np.ndarray) -> float:

@@ -92,10 +92,7 @@ def run_sampler(model: pm.Model, draws: int, thin: int, options: dict[str, Any])
     else:
         step._writes_points = needs_points
         if possible := step._possible_point(point):  # PyMC jitters the start for NUTS alone
-            options["initvals"] = {
-                value.name: (possible if value in step.vars else point)[value.name]
-                for value in model.value_vars
-            }
+            options["initvals"] = point | {v.name: possible[v.name] for v in step.vars}
         step._prepare(usable_cores(cores))
         result = pm.sample(draws, model=model, **options)
     label_fields(result, model)
@@ -135,4 +132,4 @@ def _trace_of_points(
     outputs = dict(zip(names, model.replace_rvs_by_values(variables), strict=True))
     if _includes_transformed(options):
         outputs |= {value.name: value for value in model.value_vars}
-    return Trace.of(model, model.value_vars, outputs, [point[v.name] for v in model.value_vars])
+    return Trace.of(model, {value: point[value.name] for value in model.value_vars}, outputs)

@@ -37,10 +37,8 @@ def add_product(
             array, offset, *numbers = cgutils.unpack_tuple(builder, given[place])
             array_type, _, *number_types = signature.args[place]
             data = context.make_array(array_type)(context, builder, array).data
-            cast = [
-                context.cast(builder, *each)
-                for each in zip(numbers, number_types, kinds, strict=True)
-            ]
+            casts = zip(numbers, number_types, kinds, strict=True)
+            cast = [context.cast(builder, *each) for each in casts]
             pointers = [cgutils.alloca_once_value(builder, number) for number in cast]
             return [builder.gep(data, [offset]), *pointers]
 
