@@ -35,7 +35,7 @@ _STEP = 0.02
 class Errors:
     """The largest error of a hyperparameter's mean and of a latent's, in standard deviations.
 
-    A check that failed gives infinity. ``slope`` is what the log marginal lacks along the mode's axes.
+    A failed check gives infinity. ``slope`` is what the log marginal lacks, along the mode's axes.
     """
 
     hyperparameters: float
