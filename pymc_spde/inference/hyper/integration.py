@@ -134,10 +134,13 @@ def _weighted(
     masses = np.exp([values, predictions[len(probes) :]] - blend - many.log_evidence) / len(drawn)
     # A value that stands alone, far out, is poorly predicted. But the emulator now knows it.
     doubts, ends = np.subtract(*np.minimum(masses, 6 / len(drawn))), intervals(points, many.weights)
+    # Without a long tail, the true error was under a quarter of what those doubts suggest.
+    doubts /= 1 if any(mode.tails for mode in search.modes) else 3
     # Evenly spread points err about half as much as random ones.
     sampling = coverage_error(ends, points, many.weights) / 2
     # Where next to no value was drawn, the emulator's mass may be made up.
-    is_untried = heights - many.log_evidence - _blend(rounds, points) > np.log(3 + len(drawn) / 8)
+    ratios = np.exp(heights - many.log_evidence - _blend(rounds, points))
+    is_untried = ratios > 2 * thetas.shape[1] + len(drawn) / 8
     error = math.hypot(coverage_error(ends, thetas, doubts), sampling, many.weights @ is_untried)
     is_own_better = own.interval_error < min(error, 3 * _ACCURATE)
     return own if is_own_better else replace(many, interval_error=error)
