@@ -75,7 +75,7 @@ def test_the_mean_is_corrected_for_skew(small_counts, monkeypatch):
     monkeypatch.setattr(sites, "_bounded_inverse", lambda ratio: np.nan * ratio)
     monkeypatch.setattr(errors, "measure_misfit", lambda *_: Misfit())
     assert largest_error() < 0.1
-    monkeypatch.setattr(drawing, "skew_shift", lambda *_: 0.0)
+    monkeypatch.setattr(drawing, "skew_shift", lambda *given: 0 * given[3])
     assert largest_error() > 0.2
 
 

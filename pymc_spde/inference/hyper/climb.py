@@ -19,8 +19,9 @@ from pymc_spde.inference.latent.marginal import Each, Estimate, Marginal, in_tur
 # These only end a climb that is lost. An ordinary one takes a tenth of the steps, and one of each
 # of the others.
 _MAX_STEPS, _MAX_RESTARTS, _MAX_MEASUREMENTS = 200, 4, 5
-# The climb ends when it expects to gain less than this. The measured curvature does the rest.
-_NEGLIGIBLE_GAIN = 0.02
+# The climb ends when it expects to gain less than this. The measured curvature does the rest,
+# unless the top is hopelessly far below a known mode.
+_NEGLIGIBLE_GAIN, _HOPELESS = 0.02, 20.0
 # Sweeps need only be this close to their fixed point, at the mode and as a share of the next gain.
 TOLERANCE, _TOLERATED_SHARE = 0.02, 0.5
 # The gradient changes by about one between probes of the curvature, so they can be rougher.
@@ -40,7 +41,7 @@ def climb(
     takes_newton_steps: bool,
     each: Each = in_turn,
 ) -> Mode | None:
-    """Return the mode above θ, or None if θ has no approximation or leads to a known mode."""
+    """Return the mode above θ, or None if θ has no approximation or leads to no new mode."""
     if marginal.model.has_collinear_flats(theta, marginal.others):
         return None
     if not len(theta):
@@ -53,8 +54,7 @@ def climb(
     if here.gradient is None:
         return None
     # The first step moves no value by more than its unit.
-    slopes = np.abs(here.gradient) * units
-    hessian = np.diag(np.maximum(slopes, 1.0) / units**2)
+    hessian = np.diag(np.maximum(np.abs(here.gradient) * units, 1.0) / units**2)
     newton_steps = _NEWTON_STEPS * takes_newton_steps
     hessian = _informed(marginal, here, units, hessian) if newton_steps else hessian
     if known and known[0].is_round and not newton_steps:
@@ -62,7 +62,8 @@ def climb(
         hessian = known[0].curvature
     here = replace(here, approx=None)
     for _ in range(_MAX_RESTARTS):
-        if (found := _ascend(marginal, here, hessian, units, known, newton_steps)) is None:
+        found = _ascend(marginal, here, hessian, units, known, newton_steps)
+        if found is None or any(found[0].value < mode.value - _HOPELESS for mode in known):
             return None
         mode, here = _measured(marginal, *found, each)
         if mode.distance(here.theta) < 0.5:

@@ -119,7 +119,7 @@ def _weighted(
     weights = special.softmax(log_weights)
     error = max(coverage_error(intervals(thetas, weights), thetas, weights), np.sum(weights**2))
     own = replace(own, interval_error=error)
-    if len(drawn) > MAX_ROWS:  # an emulator would be slow, and add little
+    if len(drawn) > 2 * MAX_ROWS:  # an emulator would be slow, and add little
         return own
 
     emulate, predictions = emulated(search, priors, probes + drawn)
