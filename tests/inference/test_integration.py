@@ -195,6 +195,7 @@ def test_a_flat_tail_is_followed_whatever_the_seed():
         assert shares_held(posterior, functions)["sigma"] == pytest.approx(0.95, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_sampler_has_the_same_posterior(plan):
     y = DATA["well identified"]
     posterior = spde.sample(1500, chains=2, cores=1, model=stations(y), **QUIET).posterior
