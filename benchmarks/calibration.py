@@ -182,7 +182,7 @@ def publish(results, size):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("--replicates", type=int, default=60)
     parser.add_argument("--cache", type=Path, default=Path("build/calibration"))
     parser.add_argument("--reverse", action="store_true", help="for a second process")
     arguments = parser.parse_args()

@@ -85,7 +85,7 @@ def row(quantity, sampled, judgements):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("--replicates", type=int, default=60)
     parser.add_argument("--cache", type=Path, default=Path("build/calibration"))
     arguments = parser.parse_args()
     arguments.cache.mkdir(parents=True, exist_ok=True)
