@@ -68,7 +68,7 @@ def fit_summary(model, seed, exact, plan):
     attrs = posterior.attrs
     return compared(posterior, exact) | {
         "estimate": np.fmax(attrs["laplace_bias"], attrs["latent_bias"]),
-        "warned": any("Use spde.sample" in str(warning.message) for warning in caught),
+        "warned": any("spde.sample" in str(warning.message) for warning in caught),
         **{name: attrs[name] for name in ("evaluations", "exact_moves", "sampling_time")},
     }
 
