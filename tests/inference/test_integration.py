@@ -106,6 +106,22 @@ def test_a_long_tail_is_followed_round_its_bend():
     assert mass[(grid > low) & (grid < high)].sum() == pytest.approx(0.95, abs=0.015)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_tail_is_found_where_the_others_stop_following_a_small_sigma(seed):
+    def along(t):
+        return np.where(t > 0, -(t**2) / 2, 0.3 - np.hypot(0.3, 0.55 * t))
+
+    def bent(theta):
+        crest = np.logaddexp(0, -2 * theta[0] - 3) * 0.45
+        return along(theta[0]) - ((theta[1] - crest) ** 2 + theta[2] ** 2) / 2
+
+    found, grid = Known(bent).integrated(3, seed), np.linspace(-30, 6, 3601)
+    low, high = intervals(found.thetas, found.weights)[:, 0]
+    share = special.softmax(along(grid))[(grid > low) & (grid < high)].sum()
+    assert share == pytest.approx(0.95, abs=0.015)
+    assert found.search.modes[0].tails
+
+
 @pytest.mark.parametrize("shape", [0.4, 0.9])
 def test_pareto_k_recovers_a_known_tail(shape):
     weights = stats.genpareto.ppf((np.arange(20_000) + 0.5) / 20_000, shape)

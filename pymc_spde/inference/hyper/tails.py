@@ -49,7 +49,7 @@ def with_tails(marginal: Marginal, mode: Mode, budget: int, each: Each) -> Mode:
 
 def _step_out(marginal: Marginal, mode: Mode, way: np.ndarray, steps: int) -> list[Estimate]:
     """Return the values on the way out. ``way`` is a unit vector, in standard deviations."""
-    position, path, floor, was_high = _FIRST_STEP * way, list[Estimate](), mode.value - _FALL, True
+    position, path, floor, was_high = _FIRST_STEP * way, list[Estimate](), mode.value - _FALL, False
     for _ in range(steps):
         theta = mode.theta + mode.root @ position
         start = path[-1].expansion if path else mode.warm_start(theta)
@@ -60,8 +60,9 @@ def _step_out(marginal: Marginal, mode: Mode, way: np.ndarray, steps: int) -> li
         slope = here.gradient @ mode.root
         sideways = (slope - (slope @ way) * way) / 2
         is_high, may_rise = here.value > floor, here.value + sideways @ slope / 2 > floor
-        if not (is_high or (was_high and may_rise)):
+        # A fall after a high value may only have left the crest, so it gets a second try.
+        if not (is_high or was_high or (len(path) == 1 and may_rise)):
             break
         sideways /= max(1.0, np.linalg.norm(sideways) / _FIRST_STEP)
-        position, was_high = position + sideways + is_high * (position @ way) * way / 2, is_high
+        position, was_high = (position + sideways) * (1 + is_high / 2), is_high
     return path
