@@ -80,15 +80,15 @@ def _hyperparameters(found: Integral, count: int, rng: np.random.Generator) -> n
 
 
 def _neighbours(points: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Give each point a known one nearby, such that those are as spread out as the points.
+    """Give each point a known one nearby, such that those spread as the points do on each axis.
 
     The very nearest tends to lie further in, which would make the latents' tails too light.
     """
-    centre = points.mean(axis=0)
-    for stretch in np.arange(1.0, 1.55, 0.1):
-        nearest = cdist(stretch * (points - centre), known - centre).argmin(axis=1)
-        if np.sum((known[nearest] - centre) ** 2) >= 0.97 * np.sum((points - centre) ** 2):
-            break
+    aims, centre = points, points.mean(axis=0)
+    for _ in range(4):
+        chosen = known[nearest := cdist(aims, known).argmin(axis=1)]
+        stretch = np.clip(points.std(axis=0) / (chosen.std(axis=0) + 1e-9) - 1, -0.3, 0.3)
+        aims = aims + centre - chosen.mean(axis=0) + stretch * (points - centre)
     return nearest
 
 

@@ -21,7 +21,8 @@ from pymc_spde.inference.latent.state import LatentMove, State
 # So many draws give a mean push to within a fifth.
 _DRAWS = 48
 # A level with three events in all is pushed this far, and the Gaussian's interval holds 93% of it.
-_HARMFUL_PUSH = 0.28
+# A score is a push less its noise, so coefficients, whose intervals are reported, get a margin.
+_HARMFUL_PUSH, _HARMFUL_TO_COEFFICIENTS = 0.28, 0.18
 # A wall's slope grows by this factor from three standard deviations to four, as that of exp(η) does
 # if η has one of 1.8. It matters if the slopes at three add up to this.
 _STEEP, _HARMFUL_FORCE = 6.0, 3.0
@@ -85,7 +86,9 @@ def measure_misfit(
     force, is_concave = _probed(conditional, conditional.predictor(gaussian.mean), sds[size:])
     # An outlier under a heavy tail pushes its own predictor, which matters if a latent follows.
     scores[size:] *= is_concave
-    if scores.max() < _HARMFUL_PUSH and force < _HARMFUL_FORCE:
+    outside_fields = scores[:size][np.diff(conditional.model.prior_pattern.indptr) == 0]
+    is_mild = scores.max() < _HARMFUL_PUSH and np.all(outside_fields < _HARMFUL_TO_COEFFICIENTS)
+    if is_mild and force < _HARMFUL_FORCE:
         return Misfit(shortfall=shortfall)
     # The predictors that are pushed most may be stiff and quick, while the widest latents crawl.
     worst = np.append(np.argsort(scores)[-_WATCHED:], np.argsort(sds[:size])[-_WATCHED:])

@@ -3,7 +3,8 @@
 As a sigma tends to zero the data cease to tell its values apart, and a longer range can be made up
 for by a larger sigma. Random values would seldom find such tails. So each hyperparameter is moved
 outwards, with the others following as they would under a normal marginal. Tails bend, so the
-gradient leads each step back towards the crest.
+gradient leads each step back towards the crest. A funnel, as of a level beside a long range, has
+two arms, so a tail's bend is also tried on the opposite side.
 """
 
 from dataclasses import replace
@@ -34,22 +35,33 @@ def with_tails(marginal: Marginal, mode: Mode, budget: int, each: Each) -> Mode:
     ways = np.vstack([ways, -ways])
     if not (steps := min(_MAX_STEPS, budget // len(ways))):
         return mode
-    paths = each(_step_out, marginal, [(replace(mode, probes=()), way, steps) for way in ways])
+    bare = replace(mode, probes=())
+    paths = each(_step_out, marginal, [(bare, way, 0 * way, steps) for way in ways])
+    ends, mirrored = [_far_end(mode, path) for path in paths], []
+    for number, way in enumerate(ways):
+        if ends[number] is None and (end := ends[number - len(own)]) is not None:
+            mirrored.append((bare, way, mode.standardised(end), steps - len(paths[number])))
+    paths += each(_step_out, marginal, mirrored)
     tails = []
-    for path in paths:
-        high = [probe.theta for probe in path if probe.value > mode.value - _FALL]
-        # Any t distribution around the mode covers the first step.
-        if high and mode.distance(high[-1]) > 1.2 * _FIRST_STEP:
-            reach = high[-1] - mode.theta
-            root = np.linalg.qr(np.vstack([mode.root.T, 0.3 * reach]), mode="r").T
-            tails.append(Mixture.around(mode.theta + 0.6 * reach, root, GUARD_FREEDOM))
+    for reach in (end - mode.theta for path in paths if (end := _far_end(mode, path)) is not None):
+        root = np.linalg.qr(np.vstack([mode.root.T, 0.3 * reach]), mode="r").T
+        tails.append(Mixture.around(mode.theta + 0.6 * reach, root, GUARD_FREEDOM))
     probes = (probe for path in paths for probe in path)
     return replace(mode, tails=tuple(tails), probes=(*mode.probes, *probes))
 
 
-def _step_out(marginal: Marginal, mode: Mode, way: np.ndarray, steps: int) -> list[Estimate]:
-    """Return the values on the way out. ``way`` is a unit vector, in standard deviations."""
-    position, path, floor, was_high = _FIRST_STEP * way, list[Estimate](), mode.value - _FALL, False
+def _far_end(mode: Mode, path: list[Estimate]) -> np.ndarray | None:
+    """Return the last high θ, unless it is so near that any t distribution covers it."""
+    high = [probe.theta for probe in path if probe.value > mode.value - _FALL]
+    return high[-1] if high and mode.distance(high[-1]) > 1.2 * _FIRST_STEP else None
+
+
+def _step_out(
+    marginal: Marginal, mode: Mode, way: np.ndarray, beside: np.ndarray, steps: int
+) -> list[Estimate]:
+    """Return the values along the unit vector ``way``, starting as far aside as ``beside`` is."""
+    position, path = beside + (_FIRST_STEP - beside @ way) * way, list[Estimate]()
+    floor, was_high = mode.value - _FALL, False
     for _ in range(steps):
         theta = mode.theta + mode.root @ position
         start = path[-1].expansion if path else mode.warm_start(theta)

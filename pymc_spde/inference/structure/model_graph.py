@@ -12,8 +12,6 @@ from pymc.logprob.utils import CheckParameterValue, replace_rvs_by_values
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor.basic import MakeVector, ScalarFromTensor
-from pytensor.tensor.math import All
 from pytensor.tensor.random.type import RandomType
 
 from pymc_spde._compat import is_labelled, labelled_like, lowered
@@ -47,20 +45,9 @@ def _inlined(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     return rebuilt(node.op.inner_outputs, replacements, lambda n, i: n.op.make_node(*i).outputs)
 
 
-def _unwrapped(condition: Variable) -> Variable:
-    """Take off the Ops that PyMC wraps a lone condition in, each of which is slow to rewrite."""
-    while (node := condition.owner) and len(node.inputs) == 1:
-        is_wrapper = isinstance(node.op, All | MakeVector | ScalarFromTensor)
-        if not is_wrapper or node.inputs[0].type.shape not in ((), (1,)):
-            break
-        condition = node.inputs[0]
-    return condition.squeeze() if condition.ndim else condition
-
-
 def _checked(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     if isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf:
-        is_valid = pt.all(inputs[1:]) if len(inputs) > 2 else _unwrapped(inputs[1])
-        return [pt.switch(is_valid, inputs[0], -np.inf)]
+        return [pt.switch(pt.all(inputs[1:]), inputs[0], -np.inf)]
     return None
 
 
