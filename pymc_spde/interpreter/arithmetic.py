@@ -25,6 +25,8 @@ _PLAIN = _PRODUCTS | {
     *("EQ", "NEQ", "LT", "LE", "GT", "GE", "Cast", "Second", "Alloc", "MakeVector"),
     *("Reshape", "Join", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"),
 }
+# Each undoes the other. The second pair comes from PyMC's checks of parameters.
+_UNDOES = {"Log": "Exp", "TensorFromScalar": "ScalarFromTensor"}
 # The constant that changes nothing, and the first operand that may be it.
 _NEUTRAL = {"Add": (0, 0), "Sub": (0, 1), "Mul": (1, 0), "TrueDiv": (1, 1), "Pow": (1, 1)}
 
@@ -47,7 +49,7 @@ def _sole_value(variable: Variable) -> float | None:
 def _shortcut(node: Apply, inputs: list[Variable]) -> Variable | None:
     """Return something simpler that equals a node's output, once it is broadcast and cast."""
     name, output = _name(node), node.outputs[0]
-    if name == "Log" and _name(inputs[0].owner) == "Exp":
+    if name in _UNDOES and _name(inputs[0].owner) == _UNDOES[name]:
         return inputs[0].owner.inputs[0]
     if name == "Switch" and (choice := _sole_value(inputs[0])) is not None:
         return inputs[1 if choice else 2]

@@ -6,8 +6,8 @@ model's own log-density then judges it. Where the Gaussian will not do, each dra
 factorisation after all, and exact moves.
 """
 
-import contextlib
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -132,7 +132,7 @@ def _moved(marginal: Marginal, batch: Batch, state: State) -> Iterator[np.ndarra
     for theta in batch.thetas:
         if len(theta):
             conditional = marginal.at(theta)
-            with contextlib.suppress(NotPositiveDefiniteError):
+            with suppress(NotPositiveDefiniteError):
                 gaussian = conditional.gaussian(batch.neighbour.expansion)
                 state = State.near(conditional, gaussian, state.z)
         for _ in range(thinning):

@@ -87,8 +87,8 @@ def measure_misfit(
     # An outlier under a heavy tail pushes its own predictor, which matters if a latent follows.
     scores[size:] *= is_concave
     outside_fields = scores[:size][np.diff(conditional.model.prior_pattern.indptr) == 0]
-    is_mild = scores.max() < _HARMFUL_PUSH and np.all(outside_fields < _HARMFUL_TO_COEFFICIENTS)
-    if is_mild and force < _HARMFUL_FORCE:
+    is_mild = scores.max() < _HARMFUL_PUSH and force < _HARMFUL_FORCE
+    if is_mild and np.all(outside_fields < _HARMFUL_TO_COEFFICIENTS):
         return Misfit(shortfall=shortfall)
     # The predictors that are pushed most may be stiff and quick, while the widest latents crawl.
     worst = np.append(np.argsort(scores)[-_WATCHED:], np.argsort(sds[:size])[-_WATCHED:])

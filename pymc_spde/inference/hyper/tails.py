@@ -28,14 +28,13 @@ _TOLERANCE = 2.0
 
 def with_tails(marginal: Marginal, mode: Mode, budget: int, each: Each) -> Mode:
     """Return the mode with a wide t distribution on each long tail, after up to so many values."""
-    own = mode.root / mode.sds[:, None]
+    own, bare = mode.root / mode.sds[:, None], replace(mode, probes=())
     # The values of one ridge all lead the same way. So all but the first lead across it instead.
     is_repeated = np.any(np.abs(np.tril(own @ own.T, -1)) > 0.9, axis=1)
     ways = np.where(is_repeated[:, None], np.linalg.qr(own.T)[0].T, own)
     ways = np.vstack([ways, -ways])
     if not (steps := min(_MAX_STEPS, budget // len(ways))):
         return mode
-    bare = replace(mode, probes=())
     paths = each(_step_out, marginal, [(bare, way, 0 * way, steps) for way in ways])
     ends, mirrored = [_far_end(mode, path) for path in paths], []
     for number, way in enumerate(ways):
@@ -46,8 +45,7 @@ def with_tails(marginal: Marginal, mode: Mode, budget: int, each: Each) -> Mode:
     for reach in (end - mode.theta for path in paths if (end := _far_end(mode, path)) is not None):
         root = np.linalg.qr(np.vstack([mode.root.T, 0.3 * reach]), mode="r").T
         tails.append(Mixture.around(mode.theta + 0.6 * reach, root, GUARD_FREEDOM))
-    probes = (probe for path in paths for probe in path)
-    return replace(mode, tails=tuple(tails), probes=(*mode.probes, *probes))
+    return replace(mode, tails=tuple(tails), probes=sum(map(tuple, paths), mode.probes))
 
 
 def _far_end(mode: Mode, path: list[Estimate]) -> np.ndarray | None:
@@ -65,8 +63,8 @@ def _step_out(
     for _ in range(steps):
         theta = mode.theta + mode.root @ position
         start = path[-1].expansion if path else mode.warm_start(theta)
-        path.append(here := marginal.with_skew(marginal(theta, start, _TOLERANCE, True)))
-        path[-1] = replace(here, approx=None)
+        here = marginal.with_skew(marginal(theta, start, _TOLERANCE, True))
+        path.append(replace(here, approx=None))
         if here.gradient is None:
             break
         slope = here.gradient @ mode.root

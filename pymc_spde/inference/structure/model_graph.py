@@ -46,9 +46,8 @@ def _inlined(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
 
 
 def _checked(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
-    if isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf:
-        return [pt.switch(pt.all(inputs[1:]), inputs[0], -np.inf)]
-    return None
+    is_check = isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf
+    return [pt.switch(pt.all(inputs[1:]), inputs[0], -np.inf)] if is_check else None
 
 
 def _unchecked(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
