@@ -8,8 +8,10 @@ import pytest
 from oracles import central_difference, dense_matern
 from scipy import special, stats
 from scipy.interpolate import PchipInterpolator
+from scipy.spatial.distance import cdist
 
 import pymc_spde as spde
+from pymc_spde.inference.fit import draws
 from pymc_spde.inference.hyper import integration
 from pymc_spde.inference.hyper.mode import Mode
 from pymc_spde.inference.hyper.regression import Regression
@@ -120,6 +122,33 @@ def test_a_tail_is_found_where_the_others_stop_following_a_small_sigma(seed):
     share = special.softmax(along(grid))[(grid > low) & (grid < high)].sum()
     assert share == pytest.approx(0.95, abs=0.015)
     assert found.search.modes[0].tails
+
+
+@pytest.mark.slow
+def test_both_arms_of_a_funnel_are_found():
+    """A cut point is the less certain, the longer the range and the larger the sigma."""
+    rng, grid = np.random.default_rng(5), np.linspace(-0.3, 1.3, 9)
+    xy, level, mesh = rng.random((200, 2)), np.arange(200) % 4, spde.Mesh.grid(grid, grid)
+    truth = 0.8 * np.sin(4 * xy[:, 0]) + 0.5 * np.cos(5 * xy[:, 1])
+    y = np.digitize(truth + rng.logistic(size=200), [-0.5, 1]) * (level != 3)
+    with pm.Model():
+        u = spde.Matern("u", mesh, spde.PCRange("rho", 0.3, 0.05), spde.PCSigma("sigma", 2, 0.05))
+        eta = pm.Normal("b", 0, 5, shape=4)[level] * (level > 0) + spde.project(mesh, u, xy)
+        cuts = pm.Normal("cuts", [-1, 1], 2, transform=pm.distributions.transforms.ordered)
+        pm.OrderedLogistic("y", eta, cuts, observed=y, compute_p=False)
+        low, high = np.quantile(spde.fit(**QUIET).posterior["cuts"][..., 0], [0.025, 0.975])
+        exact = spde.sample(6000, chains=1, **QUIET).posterior["cuts"].values[..., 0]
+    assert [np.mean(exact < low), np.mean(exact > high)] == pytest.approx([0.025] * 2, abs=0.018)
+
+
+def test_the_draws_neighbours_spread_further_than_the_nearest_on_every_axis():
+    rng = np.random.default_rng(0)
+    points, known = (rng.normal(size=(count, 5)) * [1, 1, 1, 2, 2] for count in (4000, 60))
+    nearest, chosen = (
+        np.abs(known[places].std(axis=0) / points.std(axis=0) - 1)
+        for places in (cdist(points, known).argmin(axis=1), draws._neighbours(points, known))
+    )
+    np.testing.assert_array_less(chosen, 2 / 3 * nearest)
 
 
 @pytest.mark.parametrize("shape", [0.4, 0.9])

@@ -66,6 +66,17 @@ def test_a_level_beside_a_wall_has_the_posterior_of_quadrature(name, prior_sd):
     assert posterior.attrs["exact_moves"] == 1
 
 
+def test_a_wall_that_the_prior_softens_is_seen_whatever_the_seed():
+    mass = special.softmax(LEVELS["no counts"][1] + stats.norm.logpdf(GRID, 0, 3))
+    with pm.Model():
+        LEVELS["no counts"][0](pm.Normal("b", 0, 3, shape=1)[np.zeros(60, int)])
+        for seed in range(6):
+            posterior = spde.fit(2000, **QUIET | {"random_seed": seed}).posterior
+            low, high = np.quantile(posterior["b"], [0.025, 0.975])
+            assert mass[(low < GRID) & (high > GRID)].sum() == pytest.approx(0.95, abs=0.02)
+            assert posterior.attrs["exact_moves"] == 1
+
+
 def test_the_gaussian_alone_is_too_narrow_there(monkeypatch):
     monkeypatch.setattr(errors, "measure_misfit", lambda *_: Misfit())
     with warnings.catch_warnings(action="ignore"):

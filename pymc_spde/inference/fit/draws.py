@@ -80,7 +80,7 @@ def _hyperparameters(found: Integral, count: int, rng: np.random.Generator) -> n
 
 
 def _neighbours(points: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Give each point a known one nearby, such that those spread as the points do on each axis.
+    """Give each point a known one nearby, such that those spread about as far along each axis.
 
     The very nearest tends to lie further in, which would make the latents' tails too light.
     """
