@@ -115,6 +115,12 @@ def test_a_model_without_a_wall_takes_no_exact_moves(name):
     assert spde.fit(model=MODELS[name](1), **QUIET).posterior.attrs["exact_moves"] == 0
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_effect_for_each_binary_pair_is_warned_of_whatever_the_seed(seed):
+    with pytest.warns(UserWarning, match="spde.sample"):
+        spde.fit(10, model=MODELS["binary_pairs"](1), **QUIET | {"random_seed": seed})
+
+
 def assert_same_totals(fitted, sampled):
     """Compare within four standard errors, and on the log scale the spreads too."""
     pair = [each.values.reshape(-1, each.shape[-1]) for each in (fitted, sampled)]

@@ -21,8 +21,8 @@ from pymc_spde.inference.latent.state import LatentMove, State
 # So many draws give a mean push to within a fifth.
 _DRAWS = 48
 # A level with three events in all is pushed this far, and the Gaussian's interval holds 93% of it.
-# A score is a push less its noise, so coefficients, whose intervals are reported, get a margin.
-_HARMFUL_PUSH, _HARMFUL_TO_COEFFICIENTS = 0.28, 0.18
+# Coefficients, which are in no field and in over _SHARED rows, get a margin for the score's noise.
+_HARMFUL_PUSH, _COEFFICIENT_PUSH, _SHARED = 0.28, 0.18, 8
 # A wall's slope grows by this factor from three standard deviations to four, as that of exp(η) does
 # if η has one of 1.8. It matters if the slopes at three add up to this.
 _STEEP, _HARMFUL_FORCE = 6.0, 3.0
@@ -67,7 +67,7 @@ def measure_misfit(
     conditional: Conditional, gaussian: Gaussian, log_marginal: float, rng: np.random.Generator
 ) -> Misfit:
     """Compare a Gaussian with the model."""
-    if conditional.model.is_gaussian:
+    if (model := conditional.model).is_gaussian:
         return Misfit()
     z = rng.standard_normal((_DRAWS, len(gaussian.mean)))
     departures = gaussian.color(z)
@@ -86,9 +86,9 @@ def measure_misfit(
     force, is_concave = _probed(conditional, conditional.predictor(gaussian.mean), sds[size:])
     # An outlier under a heavy tail pushes its own predictor, which matters if a latent follows.
     scores[size:] *= is_concave
-    outside_fields = scores[:size][np.diff(conditional.model.prior_pattern.indptr) == 0]
-    is_mild = scores.max() < _HARMFUL_PUSH and force < _HARMFUL_FORCE
-    if is_mild and np.all(outside_fields < _HARMFUL_TO_COEFFICIENTS):
+    own, rows = np.diff([model.prior_pattern.indptr, model.design.pattern.transposed[0].indptr])
+    is_skewed = np.any(scores[:size] >= _COEFFICIENT_PUSH, where=(own == 0) & (rows > _SHARED))
+    if scores.max() < _HARMFUL_PUSH and force < _HARMFUL_FORCE and not is_skewed:
         return Misfit(shortfall=shortfall)
     # The predictors that are pushed most may be stiff and quick, while the widest latents crawl.
     worst = np.append(np.argsort(scores)[-_WATCHED:], np.argsort(sds[:size])[-_WATCHED:])
