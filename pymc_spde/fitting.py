@@ -114,7 +114,7 @@ def fit(
             The methods that ran, and 0 if Laplace's had to replace expectation propagation.
         ``laplace_bias``, ``latent_bias``
             The error of the hyperparameters' means and of the latents', in posterior standard
-            deviations. They are poor above 0.25 and 0.35.
+            deviations. They are poor above 0.18 and 0.35.
         ``interval_error``
             How far a 95% interval's share of the posterior may be off. It is poor above 0.02.
         ``pareto_k``

@@ -16,10 +16,8 @@ from pymc_spde.posterior.report import Finding
 # A field's nodes mix alike, and judging them all would take as long as a small fit.
 _ENTRIES_PER_VARIABLE = 32
 # The bias is itself an estimate, so the limit lies between harmless, at 0.2, and harmful, at 0.5.
-# That of the hyperparameters comes from one slope, which can show only half of it.
-_MAX_PARETO_K, _MAX_BIAS, _MAX_HYPER_BIAS = 0.7, 0.35, 0.25
-# Weights with a heavy tail can hide some of the error, and then less is allowed.
-_HARMLESS_BIAS = 0.2
+# That of the hyperparameters comes from one slope, which can show under half of it.
+_MAX_PARETO_K, _MAX_BIAS, _MAX_HYPER_BIAS = 0.7, 0.35, 0.18
 # A 95% interval may hold from 93 to 97% of the posterior.
 _MAX_INTERVAL_ERROR = 0.02
 # Less than this barely reaches the end of a 95% interval.
@@ -67,8 +65,7 @@ def _approximation(attrs: dict[str, Any]) -> Iterator[Finding | str]:
         f"bias {bias:.2f}, bias of the latents {latent:.2f}, error of the intervals {width:.3f}."
     )
     # In saved draws without a `latent_bias`, the other bias leaves out the weights' noise.
-    if_heavy = _HARMLESS_BIAS if "latent_bias" in attrs else -np.inf
-    limit = if_heavy if k > _MAX_PARETO_K else _MAX_HYPER_BIAS
+    limit = -np.inf if k > _MAX_PARETO_K and "latent_bias" not in attrs else _MAX_HYPER_BIAS
     means = [("the hyperparameters", bias, limit), ("the latents", latent, _MAX_BIAS)]
     if faults := [f"{whose} are off by about {n:.2f}" for whose, n, most in means if n > most]:
         problem = f"{name} is poor: {' and '.join(faults)} posterior standard deviations."
