@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,14 @@ from pymc_spde.ops.matrix import SparseMatrix
 
 Parameters = Mapping[str, Any]
 Condition = tuple[Any, str]
+
+
+@dataclass(frozen=True, eq=False)
+class KroneckerSum:
+    """Q as copies, one after another, of a sum of products: tridiagonal in time ⊗ space."""
+
+    terms: list[tuple[SparseMatrix, SparseMatrix]]
+    copies: int = 1
 
 
 class Precision:
@@ -46,6 +55,11 @@ class Precision:
     def matrix(self) -> SparseMatrix:
         """Q."""
         raise NotImplementedError
+
+    @property
+    def kronecker_sum(self) -> KroneckerSum | None:
+        """Q by its factors in time and in space, if it has them."""
+        return None
 
     @property
     def logdet(self) -> Tensor:
@@ -146,6 +160,14 @@ class Scaled(Precision):
     def matrix(self) -> SparseMatrix:
         """Q."""
         return self.inner.matrix.scaled(self.scale)
+
+    @property
+    def kronecker_sum(self) -> KroneckerSum | None:
+        """Q by its factors."""
+        if self.scale.ndim or (inner := self.inner.kronecker_sum) is None:
+            return None
+        terms = [(time, space.scaled(self.scale)) for time, space in inner.terms]
+        return KroneckerSum(terms, inner.copies)
 
     @property
     def logdet(self) -> Tensor:

@@ -23,7 +23,7 @@ from pymc_spde.linalg import Pattern
 from pymc_spde.mesh import Mesh, space_of
 from pymc_spde.ops.matrix import SparseMatrix
 from pymc_spde.ops.products import constant_dot
-from pymc_spde.precision.base import Condition, Family, Parameters, Precision, Scaled
+from pymc_spde.precision.base import Condition, Family, KroneckerSum, Parameters, Precision, Scaled
 from pymc_spde.precision.diffusion_logdet import Waves
 from pymc_spde.precision.levels import Levels
 from pymc_spde.precision.operator import Discretisation, Operator
@@ -93,6 +93,12 @@ class Diffusing(Precision):
     def matrix(self) -> SparseMatrix:
         """Q."""
         return _sum_of_products(self.waves.in_time, self._in_space)
+
+    @property
+    def kronecker_sum(self) -> KroneckerSum:
+        """Q by its factors."""
+        in_time = map(SparseMatrix.from_scipy, self.waves.in_time)
+        return KroneckerSum(list(zip(in_time, self._in_space, strict=True)))
 
     @property
     def logdet(self) -> Tensor:

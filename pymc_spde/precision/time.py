@@ -22,7 +22,7 @@ from pymc_spde._graph_types import Tensor
 from pymc_spde.interpreter import evaluate, is_constant
 from pymc_spde.linalg import Pattern
 from pymc_spde.ops.matrix import SparseMatrix, constant
-from pymc_spde.precision.base import Condition, Family, Parameters, Precision
+from pymc_spde.precision.base import Condition, Family, KroneckerSum, Parameters, Precision
 from pymc_spde.precision.gaps import Unit, as_gaps
 from pymc_spde.precision.parameters import as_parameter
 
@@ -160,6 +160,14 @@ class Repeated(Precision):
         return SparseMatrix.from_scipy(sparse.eye_array(self.n)).kron(self.inner.matrix)
 
     @property
+    def kronecker_sum(self) -> KroneckerSum:
+        """Q by its factors. The copies count as times, unless each has times of its own."""
+        if (inner := self.inner.kronecker_sum) is not None:
+            return KroneckerSum(inner.terms, self.n * inner.copies)
+        identity = SparseMatrix.from_scipy(sparse.eye_array(self.n))
+        return KroneckerSum([(identity, self.inner.matrix)])
+
+    @property
     def logdet(self) -> Tensor:
         """log|Q|."""
         return self.n * self.inner.logdet
@@ -209,6 +217,11 @@ class Autoregressive(Repeated):
     def matrix(self) -> SparseMatrix:
         """Q."""
         return self.in_time.kron(self.inner.matrix)
+
+    @property
+    def kronecker_sum(self) -> KroneckerSum:
+        """Q by its factors."""
+        return KroneckerSum([(self.in_time, self.inner.matrix)])
 
     @property
     def logdet(self) -> Tensor:
