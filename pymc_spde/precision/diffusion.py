@@ -16,13 +16,13 @@ from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import sparse
 
 from pymc_spde._graph_types import Tensor
 from pymc_spde.linalg import Pattern
 from pymc_spde.mesh import Mesh, space_of
+from pymc_spde.ops.base import on_rows
+from pymc_spde.ops.kronecker import KroneckerSolve, Terms
 from pymc_spde.ops.matrix import SparseMatrix
-from pymc_spde.ops.products import constant_dot
 from pymc_spde.precision.base import Condition, Family, KroneckerSum, Parameters, Precision, Scaled
 from pymc_spde.precision.diffusion_logdet import Waves
 from pymc_spde.precision.levels import Levels
@@ -92,7 +92,8 @@ class Diffusing(Precision):
     @cached_property
     def matrix(self) -> SparseMatrix:
         """Q."""
-        return _sum_of_products(self.waves.in_time, self._in_space)
+        terms = [time.kron(space) for time, space in self.kronecker_sum.terms]
+        return terms[0] + terms[1] + terms[2]
 
     @property
     def kronecker_sum(self) -> KroneckerSum:
@@ -116,37 +117,45 @@ class Diffusing(Precision):
         return pt.sum(by_time, -1) + pt.sum(pt.sum(changes * k.dot(changes), -1) / waves.gaps, -1)
 
     @cached_property
-    def _levelled(self) -> tuple[sparse.csr_array, sparse.csr_array, SparseMatrix]:
-        """Coordinates in which Q can be factorised at any range: from them, to them, and Q."""
-        waves = self.waves
-        space = Levels(self.operator.k.matrix.pattern)
-        time = Levels(Pattern.of(waves.in_time[0]))
+    def _levels(self) -> tuple[Levels, Levels]:
+        """Coordinates in time and in space, in which Q can be factorised at any range."""
+        return Levels(Pattern.of(self.waves.in_time[0])), Levels(self.operator.k.matrix.pattern)
+
+    @cached_property
+    def _levelled(self) -> list[tuple[SparseMatrix, SparseMatrix]]:
+        """Q's factors in those coordinates."""
+        waves, (time, space) = self.waves, self._levels
         # A constant is the wave with λ = κ².
         sums = [self.kappa**2 * (self.kappa**2 / self.gamma) ** p * waves.areas for p in range(3)]
         in_space = [space.form(*pair) for pair in zip(self._in_space, sums, strict=True)]
         in_time = [
-            time.fixed_form(matrix, row_sums)
+            SparseMatrix.from_scipy(time.fixed_form(matrix, row_sums))
             for matrix, row_sums in zip(
                 waves.in_time, (0 * waves.ends, waves.ends, waves.spans), strict=True
             )
         ]
-        return (
-            sparse.kron(time.to_values, space.to_values, "csr"),
-            sparse.kron(time.from_values, space.from_values, "csr"),
-            _sum_of_products(in_time, in_space),
-        )
+        return list(zip(in_time, in_space, strict=True))
+
+    def _solve(self, b: Tensor, method: str) -> Tensor:
+        """Use the levelled Q's factor. Every field has a graph of its draws, but few run it."""
+        terms = Terms(tuple((time.pattern, space.pattern) for time, space in self._levelled))
+        values = pt.concatenate([factor.values for pair in self._levelled for factor in pair])
+        return on_rows(KroneckerSolve(terms, method), values, b, self.size)
+
+    def _product(self, time: SparseMatrix, space: SparseMatrix, x: Tensor) -> Tensor:
+        """Return (time ⊗ space) x."""
+        batch = tuple(x.shape)[:-1]
+        states = space.dot(x.reshape((*batch, *self.shape)))
+        return time.dot(states.mT).mT.reshape((*batch, self.size))
 
     def color(self, z: Tensor) -> Tensor:
         """Turn white noise into a draw."""
-        to_values, _, matrix = self._levelled
-        return constant_dot(to_values, matrix.solve(z, "color"))
+        time, space = (SparseMatrix.from_scipy(levels.to_values) for levels in self._levels)
+        return self._product(time, space, self._solve(z, "color"))
 
     def whiten(self, x: Tensor) -> Tensor:
         """Undo ``color``."""
-        _, from_values, matrix = self._levelled
-        return matrix.solve(matrix.dot(constant_dot(from_values, x)), "half_solve")
-
-
-def _sum_of_products(in_time: list[sparse.csr_array], in_space: list[SparseMatrix]) -> SparseMatrix:
-    terms = [SparseMatrix.from_scipy(m).kron(k) for m, k in zip(in_time, in_space, strict=True)]
-    return terms[0] + terms[1] + terms[2]
+        time, space = (SparseMatrix.from_scipy(levels.from_values) for levels in self._levels)
+        levelled = self._product(time, space, x)
+        pulled = pt.add(*[self._product(*pair, levelled) for pair in self._levelled])
+        return self._solve(pulled, "half_solve")

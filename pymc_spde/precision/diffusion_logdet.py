@@ -17,12 +17,16 @@ from scipy.sparse import csgraph
 
 from pymc_spde._graph_types import Tensor
 from pymc_spde.linalg import Pattern
+from pymc_spde.ops.combinations import SummedLogDet
 from pymc_spde.ops.matrix import SparseMatrix, constant
 from pymc_spde.precision.base import Precision
 from pymc_spde.precision.levels import Levels
 
 # Up to here the mesh's eigenvalues take about a second, and make each evaluation far cheaper.
 _FEW_NODES = 2000
+# Matrices with this many entries in all are factorised as one, whose factor the gradient reuses.
+# More take turns, to bound the memory.
+_SIDE_BY_SIDE = 1_000_000
 
 
 class Waves:
@@ -96,10 +100,13 @@ class Waves:
         ]
 
         def log_product(*coefficients: np.ndarray) -> Tensor:
-            """Sum log|p(L/γ)| over polynomials p, whose matrices are factorised side by side."""
+            """Sum log|p(L/γ)| over polynomials p."""
             count, pattern = len(coefficients[0]), powers[len(coefficients) - 1].pattern
-            terms = zip(coefficients, powers, strict=False)
-            values = pt.add(*[c[:, None] * power.on(pattern).values for c, power in terms])
+            terms = [power.on(pattern).values for power in powers[: len(coefficients)]]
+            if count * pattern.nnz > _SIDE_BY_SIDE:
+                weights = constant(np.column_stack(coefficients))
+                return SummedLogDet(pattern)(weights, pt.stack(terms)) - count * log_mass
+            values = pt.add(*[c[:, None] * t for c, t in zip(coefficients, terms, strict=True)])
             blocks = Pattern.of(sparse.block_diag([pattern.matrix()] * count))
             return SparseMatrix(blocks, values.ravel()).logdet() - count * log_mass
 

@@ -1,3 +1,4 @@
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -14,17 +15,19 @@ from scipy import linalg
 
 import pymc_spde as spde
 from pymc_spde.interpreter import evaluate
-from pymc_spde.ops import factored
+from pymc_spde.ops import combinations, factored
 from pymc_spde.precision import diffusion_logdet
 
 MESH = uneven_mesh(3)
 TIMES = np.array([0, 1, 1.5, 4, 4.2])
 
 
-@pytest.fixture(params=["by wave", "by root"])
+@pytest.fixture(params=["by wave", "by root", "by root, in turn"])
 def route(request, monkeypatch):
-    if request.param == "by root":
+    if request.param != "by wave":
         monkeypatch.setattr(diffusion_logdet, "_FEW_NODES", 0)
+    if request.param == "by root, in turn":
+        monkeypatch.setattr(diffusion_logdet, "_SIDE_BY_SIDE", 0)
 
 
 def dense_precision(mesh, times, range_, sigma, time_range):
@@ -72,10 +75,21 @@ def test_gradient_in_the_parameters(route):
 
 def test_the_density_factorises_nothing_that_joins_space_and_time(route, monkeypatch):
     seen, factorize = [], factored.factorize
-    monkeypatch.setattr(factored, "factorize", lambda p, v: seen.append(p) or factorize(p, v))
+    for module in (factored, combinations):
+        monkeypatch.setattr(module, "factorize", lambda p, v: seen.append(p) or factorize(p, v))
     logp_of(diffusion(range_=0.123), np.zeros((5, 12)))
     parts = [np.bincount(spde.linalg.anchors.Anchors.of(pattern).parts) for pattern in seen]
     assert max(sizes.max() for sizes in parts) <= MESH.n_nodes
+
+
+def test_whitening_undoes_a_draw_and_both_have_gradients_and_pickle():
+    precision, z = precision_of(diffusion()), pt.dvector()
+    x, at = precision.color(z), np.sin(np.arange(60.0))
+    graphs = z, precision.whiten(x), pt.grad(precision.quadratic(x) / 2, z)
+    graphs += (pt.grad(pt.sum(precision.whiten(x) ** 2) / 2, z),)
+    z, *identities = cloudpickle.loads(cloudpickle.dumps(graphs))
+    for identity in identities:
+        np.testing.assert_allclose(evaluate(identity, {z: at}), at, atol=1e-8)
 
 
 def test_each_wave_decays_at_the_rate_that_the_spectrum_gives():
@@ -116,8 +130,9 @@ def test_draws_and_density_hold_in_the_tails_of_the_priors(route, range_, time_r
     x = precision.color(pt.constant(z))
     np.testing.assert_allclose(evaluate(precision.quadratic(x)), np.sum(z**2, 1), 1e-3)
     # A factor's determinant is a second way to the same number.
+    first, second, third = (time.kron(space) for time, space in precision.inner._levelled)
     np.testing.assert_allclose(
-        evaluate(precision.inner.logdet), evaluate(precision.inner._levelled[2].logdet()), 1e-8
+        evaluate(precision.inner.logdet), evaluate((first + second + third).logdet()), 1e-8
     )
 
 
