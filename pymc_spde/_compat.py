@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.compile import optdb
 from pytensor.graph import Apply, FunctionGraph, Op, Variable
 from pytensor.graph.rewriting.basic import GraphRewriter
@@ -14,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorLike
 
 from pymc_spde._graph_types import Shapes, Tensor
+from pymc_spde._types import FitResult
 
 IS_PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
 
@@ -115,3 +117,11 @@ def without_repeats(model: pm.Model) -> pm.Model:
     twin = object.__new__(type(model))  # copy.copy would clone every variable
     vars(twin).update(vars(model), observed_RVs=type(model.observed_RVs)(observed))
     return twin
+
+
+def replace_posterior(result: FitResult, posterior: xr.Dataset) -> None:
+    """Put other draws in a result, and leave its other groups as they are."""
+    if isinstance(result, xr.DataTree):
+        result["posterior"] = posterior
+    else:  # given it as an item, InferenceData would list the group twice
+        result.posterior = posterior  # type: ignore[misc]

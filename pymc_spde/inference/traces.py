@@ -6,13 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from pymc.backends import NDArray
+from pymc.backends.base import MultiTrace
 from pytensor.graph import Variable
 
-from pymc_spde._compat import lowered
+from pymc_spde._compat import lowered, replace_posterior
 from pymc_spde._graph_types import Tensor, Value
-from pymc_spde._runtime.memory import require_memory
+from pymc_spde._runtime import memory
 from pymc_spde._runtime.workers import shared_array
+from pymc_spde._types import FitResult
 from pymc_spde.inference.structure.missing import imputations
 from pymc_spde.inference.structure.parts import Parts
 from pymc_spde.interpreter import Program, constants_folded, rebuilt, untraced
@@ -89,13 +92,36 @@ class Trace(NDArray):
         self.sampler_vars = [{name: v.dtype for name, v in own.items()} for own in samplers]
         self.samples = {name: values[:count] for name, values in self.samples.items()}
 
-    def require_room(self, rows: int, besides: float) -> None:
-        """Refuse a run whose draws, with ``besides`` bytes of working memory, cannot fit."""
-        width = sum(math.prod(shape) for shape in self.var_shapes.values())
-        # Handing the draws to ArviZ copies them.
-        require_memory(
-            2 * 8.0 * rows * width + besides,
-            f"Keeping {rows:,} draws of {width:,} values",
-            "Leave the field out with var_names=[...], keep fewer draws (sample's thin= spaces "
-            "them out), or use a coarser mesh.",
-        )
+    def as_result(self) -> FitResult:
+        """Give what ``pm.to_inference_data`` would for this one chain, but in the same memory."""
+        # PyMC copies what it converts. So it gets one draw, which is enough to label them all.
+        result = pm.to_inference_data(MultiTrace([self[:1]]), model=self.model)
+        first = result.posterior
+        coords = {name: coord.variable for name, coord in first.coords.items()}
+        coords["draw"] = first["draw"].item() + np.arange(len(self))
+        variables = {
+            name: (variable.dims, self.samples[name][None], variable.attrs)
+            for name, variable in first.data_vars.items()
+        }
+        replace_posterior(result, xr.Dataset(variables, coords, first.attrs))
+        return result
+
+    def require_room(self, rows: int, besides: float, *, is_copied: bool = True) -> None:
+        """Refuse a run whose draws, with ``besides`` bytes of working memory, cannot fit.
+
+        Handing the draws to ArviZ copies them, unless ``as_result`` does it.
+        """
+        sizes = {name: math.prod(shape) for name, shape in self.var_shapes.items()}
+        width, spare = sum(sizes.values()), memory.total_memory() - besides
+        row_bytes = 8.0 * width * (2 if is_copied else 1)
+        if width and spare > 0:
+            largest = max(sizes, key=sizes.__getitem__)
+            remedy = (
+                f"At most {int(spare // row_bytes):,} draws would fit, and {largest!r} has "
+                f"{sizes[largest]:,} of the values. Leave the field out with var_names=[...], keep "
+                "fewer draws (sample's thin= spaces them out), or use a coarser mesh."
+            )
+        else:
+            remedy = f"Without any draws it needs {besides / 1e9:,.1f} GB. Use a coarser mesh."
+        what = f"Keeping {rows:,} draws of {width:,} values"
+        memory.require_memory(rows * row_bytes + besides, what, remedy)
