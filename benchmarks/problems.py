@@ -9,6 +9,7 @@ import pymc as pm
 from scipy import special
 
 import pymc_spde as spde
+from pymc_spde.linalg import Pattern, factorize
 
 RANGE, SIGMA, INTERCEPT, SLOPE = 0.25, 1.0, 0.5, 0.3
 # Counts, and the inner edge that gives about 2,200 and 9,300 nodes.
@@ -106,15 +107,15 @@ def published_data():
     return folder if folder.is_dir() else None
 
 
-def long_survey(years=30, seed=0):
-    """400 negative-binomial counts a year, with year effects, a spatial field and an AR1 field."""
-    rng, year = np.random.default_rng(seed), np.repeat(np.arange(years), 400)
+def long_survey(years=30, seed=0, edge=0.055, tows=400):
+    """Negative-binomial counts, with year effects, a spatial field and an AR1 field."""
+    rng, year = np.random.default_rng(seed), np.repeat(np.arange(years), tows)
     xy = rng.random((len(year), 2))
     mesh = spde.Mesh.from_points(
-        [[0, 0], [0, 1], [1, 0], [1, 1]], max_edge=(0.055, 0.2), offset=(0.02, 0.3)
+        [[0, 0], [0, 1], [1, 0], [1, 1]], max_edge=(edge, 0.2), offset=(0.02, 0.3)
     )
-    root = np.linalg.cholesky(spde.Matern.precision(mesh, RANGE, 1.0).toarray())
-    omega, *epsilon = np.linalg.solve(root.T, rng.normal(size=(mesh.n_nodes, years + 1))).T
+    factor = factorize(*Pattern.split(spde.Matern.precision(mesh, RANGE, 1.0)))
+    omega, *epsilon = factor.color(rng.normal(size=(years + 1, mesh.n_nodes)))
     for t in range(1, years):
         epsilon[t] = 0.6 * epsilon[t - 1] + 0.8 * epsilon[t]
     A = mesh.projector(xy)

@@ -1,7 +1,7 @@
 """The two ways to fit a model. Each runs its inference, then checks the result."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import pymc as pm
 from pymc.util import get_random_generator
@@ -12,6 +12,7 @@ from pymc_spde._runtime.threads import one_thread
 from pymc_spde._types import FitResult, Initvals, Seed
 from pymc_spde.inference.fit.run import run_fit
 from pymc_spde.inference.mcmc.sampling import run_sampler
+from pymc_spde.inference.plan import SOLVERS
 from pymc_spde.posterior.checks import warn_of_serious_findings
 
 
@@ -72,6 +73,7 @@ def fit(
     progressbar: bool = True,
     cores: int | None = None,
     budget: int | None = None,
+    solver: Literal["auto", "cholesky", "iterative"] = "auto",
     model: pm.Model | None = None,
 ) -> FitResult:
     """Draw from a normal approximation to the latents, integrated over the hyperparameters.
@@ -97,6 +99,10 @@ def fit(
         The most values of the hyperparameters to try after the search for their mode, in each
         independent part of the model. By default it goes on until the intervals are accurate, for
         up to 4,096 values. Zero gives the normal distribution at the mode, as TMB does.
+    solver : {"auto", "cholesky", "iterative"}, default "auto"
+        The sparse algebra. The iterative solver is for fields with time, where a Cholesky factor
+        grows too large. It needs factors in space alone, and leaves a small Monte Carlo error. By
+        default the numbers of times and nodes choose.
     model : pm.Model, optional
         Needed outside a model's context.
 
@@ -108,13 +114,19 @@ def fit(
 
         ``mode_<name>``
             Each hyperparameter at the joint mode on PyMC's unconstrained scale, mapped back.
-        ``log_marginal_likelihood``
-            The logarithm of the data's density under the model and its priors.
+        ``log_marginal_likelihood``, ``log_marginal_likelihood_se``
+            The logarithm of the data's density under the model and its priors, and the standard
+            error that the iterative solver adds to it.
         ``approximation``, ``sites_settled``
             The methods that ran, and 0 if Laplace's had to replace expectation propagation.
         ``laplace_bias``, ``latent_bias``
             The error of the hyperparameters' means and of the latents', in posterior standard
             deviations. They are poor above 0.18 and 0.35.
+        ``monte_carlo_error``
+            The largest standard error that the iterative solver leaves in a hyperparameter's mean,
+            in posterior standard deviations. It is poor above 0.15.
+        ``solver``, ``iterations``, ``unconverged_solves``
+            The solver that ran, its mean iterations for a solve, and how many were cut short.
         ``interval_error``
             How far a 95% interval's share of the posterior may be off. It is poor above 0.02.
         ``pareto_k``
@@ -145,8 +157,11 @@ def fit(
     model, rng = without_repeats(pm.modelcontext(model)), get_random_generator(random_seed)
     draws, cores = as_count(draws, "draws"), None if cores is None else as_count(cores, "cores")
     budget = None if budget is None else as_count(budget, "budget", least=0)
+    if not isinstance(solver, str) or solver not in SOLVERS:
+        raise ValueError(f"solver must be one of {SOLVERS}, but it is {solver!r}.")
     # To the very end, as BLAS's threads start anew after a fork, and then spin for a while.
     with one_thread():
-        result = run_fit(model, draws, rng, var_names, initvals, bool(progressbar), cores, budget)
+        given = var_names, initvals, bool(progressbar), cores, budget, solver
+        result = run_fit(model, draws, rng, *given)
         warn_of_serious_findings(result, model)
     return result

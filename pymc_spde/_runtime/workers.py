@@ -6,6 +6,7 @@ stays on one core.
 """
 
 import contextlib
+import contextvars
 import mmap
 import multiprocessing
 import os
@@ -14,12 +15,13 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 from typing import Self, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # In a worker, its subject.
@@ -31,6 +33,24 @@ def shared_array(shape: int | tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     size = int(np.prod(shape))
     memory = mmap.mmap(-1, max(size * np.dtype(dtype).itemsize, 1))
     return np.frombuffer(memory, dtype, size).reshape(shape)
+
+
+def in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int
+) -> list[Result]:
+    """Map a function that frees Python's lock. No thread outlives the call, so forks stay safe.
+
+    In a worker it takes no threads, since the other workers have the other cores.
+    """
+    if _inherited or min(threads, len(items)) < 2:
+        return [function(item) for item in items]
+    pool = ThreadPoolExecutor(threads)
+    try:
+        # The context holds NumPy's settings for errors.
+        futures = [pool.submit(contextvars.copy_context().run, function, item) for item in items]
+        return [future.result() for future in futures]
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 class Workers:

@@ -37,22 +37,27 @@ class Pool:
     def each(
         self, function: Callable[..., Result], subject: object, items: Sequence[tuple]
     ) -> list[Result]:
-        """Return ``function(subject, *item)`` for each item, and count its factorisations here."""
+        """Return ``function(subject, *item)`` for each item, and count its work here."""
         place, results = [known is subject for known in self._subjects].index(True), []
-        for result, counts in self._workers.map(Pool._call, [(function, place, i) for i in items]):
-            for tally, count in zip(self._tallies, counts, strict=True):
-                tally.factorisations += count
+        for result, work in self._workers.map(Pool._call, [(function, place, i) for i in items]):
+            self._set_counts(self._counts() + work)
             self.on_result(result)
             results.append(result)
         return results
 
     def _call(
         self, function: Callable[..., Result], place: int, item: tuple
-    ) -> tuple[Result, list[int]]:
-        """Make one call, and hand its factorisations back to whichever process asked."""
-        before = [tally.factorisations for tally in self._tallies]
+    ) -> tuple[Result, np.ndarray]:
+        """Make one call, and hand its work back to whichever process asked."""
+        before = self._counts()
         result = function(self._subjects[place], *item)
-        counts = [t.factorisations - old for t, old in zip(self._tallies, before, strict=True)]
-        for tally, old in zip(self._tallies, before, strict=True):
-            tally.factorisations = old
-        return result, counts
+        work = self._counts() - before
+        self._set_counts(before)
+        return result, work
+
+    def _counts(self) -> np.ndarray:
+        return np.array([list(vars(tally).values()) for tally in self._tallies])
+
+    def _set_counts(self, counts: np.ndarray) -> None:
+        for tally, own in zip(self._tallies, counts.tolist(), strict=True):
+            vars(tally).update(zip(vars(tally), own, strict=True))

@@ -20,6 +20,8 @@ _ENTRIES_PER_VARIABLE = 32
 _MAX_PARETO_K, _MAX_BIAS, _MAX_HYPER_BIAS = 0.7, 0.35, 0.18
 # A 95% interval may hold from 93 to 97% of the posterior.
 _MAX_INTERVAL_ERROR = 0.02
+# A 95% interval then still holds 94% of the posterior, two standard errors out.
+_MAX_MONTE_CARLO_ERROR = 0.15
 # Less than this barely reaches the end of a 95% interval.
 _MAX_OTHER_MODES = 0.02
 # Proposals have heavier tails than the posterior, so a few may fail where it has no mass.
@@ -34,6 +36,7 @@ def convergence_findings(idata: FitResult, model: pm.Model) -> Iterator[Finding 
     yield from _failures(idata)
     if idata.posterior.attrs.get("inference_method") == "laplace":
         yield from _approximation(idata.posterior.attrs)
+        yield from _iterative_solver(idata.posterior.attrs)
         return
     yield from _divergences(idata)
     yield from _mixing(idata.posterior, model)
@@ -96,6 +99,29 @@ def _approximation(attrs: dict[str, Any]) -> Iterator[Finding | str]:
         )
         remedy = "Plot the hyperparameters. If the modes mirror each other, fix one sign or order."
         yield Finding("several_modes", "the fit", True, problem, remedy)
+
+
+def _iterative_solver(attrs: dict[str, Any]) -> Iterator[Finding | str]:
+    if "iterative" not in attrs.get("solver", ""):
+        return
+    error, remedy = float(attrs["monte_carlo_error"]), "Compare with solver='cholesky'."
+    yield (
+        f"Iterative solver: {attrs['iterations']:.1f} iterations a solve, and a Monte Carlo error "
+        f"of {error:.2f} posterior standard deviations."
+    )
+    if count := attrs["unconverged_solves"]:
+        problem = (
+            f"The iterative solver did not converge in {count} solves, so the answer may be wrong "
+            "by any amount. A correlation in time very near 1 does that, and so do many effects "
+            "that the data cannot tell from the field."
+        )
+        yield Finding("iterations", "the fit", True, problem, remedy)
+    if error > _MAX_MONTE_CARLO_ERROR:
+        problem = (
+            "The iterative solver's simulations leave the hyperparameters uncertain by "
+            f"{error:.2f} posterior standard deviations."
+        )
+        yield Finding("monte_carlo", "the fit", True, problem, remedy)
 
 
 def _divergences(idata: FitResult) -> Iterator[Finding]:

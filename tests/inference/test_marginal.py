@@ -239,7 +239,7 @@ SPELLINGS = {
 def test_a_sparse_prior_in_pymcs_words_stays_sparse_and_keeps_its_density(name):
     marginal = marginal_of(lambda: SPELLINGS[name](scale()))
     assert marginal.model.is_gaussian
-    assert marginal.hessian.pattern.nnz == 3 * 300 - 2
+    assert marginal.hessian.solver.pattern.nnz == 3 * 300 - 2
     x, own = np.sin(np.arange(300)), marginal.model.roles.graph.model.compile_logp()
     assert marginal.at(np.array([0.3])).logp(x) == pytest.approx(own({"s_log__": 0.3, "g": x}))
 

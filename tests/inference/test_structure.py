@@ -208,7 +208,7 @@ def test_wide_rows_outside_the_factor_give_the_same_gaussian(monkeypatch):
         np.testing.assert_allclose(
             gaussian.whiten(gaussian.mean + root[0]), gaussian.free(np.eye(20))[0], atol=1e-9
         )
-        return root.T @ root, gaussian.mean, gaussian.log_height, assembly.pattern.nnz
+        return root.T @ root, gaussian.mean, gaussian.log_height, assembly.solver.pattern.nnz
 
     *inside, full = covariance_and_height()
     monkeypatch.setattr(hessian, "WIDE", 10)

@@ -1,5 +1,6 @@
 """What a fit says of itself, in its posterior's attrs. What was not checked is NaN."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -26,11 +27,16 @@ def diagnostics(fitted: list[Fitted]) -> dict[str, float | str]:
     found = [part.integral for part in fitted]
     marginals = [each.search.marginal for each in found]
     explored = [each for each in found if each.evaluations]
+    simulated = [part.errors.monte_carlo for part in fitted]
+    tallies = [marginal.hessian.tally for marginal in marginals]
+    solves = sum(tally.solves for tally in tallies)
     methods = sorted({name for marginal in marginals for name in marginal.methods})
     return {
         "approximation": " and ".join(methods) or "none",
         "sites_settled": int(all(t.kind != Kind.SITES for m in marginals for t in m.expanded)),
         "log_marginal_likelihood": sum(each.log_evidence for each in found),
+        "log_marginal_likelihood_se": math.hypot(*(each.log_marginal for each in simulated)),
+        "monte_carlo_error": _worst(each.hyperparameters for each in simulated),
         "pareto_k": _worst(pareto_k(each.log_weights) for each in explored),
         "interval_error": float(np.max([each.interval_error for each in explored] or np.nan)),
         "laplace_bias": _worst(part.errors.hyperparameters for part in fitted),
@@ -38,7 +44,10 @@ def diagnostics(fitted: list[Fitted]) -> dict[str, float | str]:
         "other_modes": _worst(map(_minor_mass, found)),
         "hyper_failures": _worst(each.failures for each in found),
         "evaluations": sum(each.evaluations for each in found),
-        "factorisations": sum(marginal.hessian.tally.factorisations for marginal in marginals),
+        "factorisations": sum(tally.factorisations for tally in tallies),
+        "solver": " and ".join(sorted({marginal.hessian.solver.name for marginal in marginals})),
+        "iterations": sum(tally.iterations for tally in tallies) / max(solves, 1),
+        "unconverged_solves": sum(tally.unconverged for tally in tallies),
     }
 
 

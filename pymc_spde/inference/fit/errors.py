@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from pymc_spde.inference.fit.misfit import Misfit, measure_misfit
+from pymc_spde.inference.fit.monte_carlo import MonteCarlo, measure_monte_carlo
 from pymc_spde.inference.hyper.integral import Integral
 from pymc_spde.inference.hyper.search import Search
 from pymc_spde.inference.latent.conditional import Expansion
@@ -27,8 +28,9 @@ _BURN_IN, _FEW, _ROUNDS = 8, 12, (48, 96, *[192] * 14)
 _SMALL, _LARGE, _PRECISE = 0.12, 0.5, 0.04
 # One slope can mend an error up to this size. A larger one is left as it is, and gets a warning.
 _MENDABLE = 0.25
-# The step in θ, in standard deviations. Both ends share z, so it can be short.
-_STEP = 0.02
+# The step in θ, in standard deviations. Both ends share z, so it can be short. An iterative
+# solver's tolerance needs the second.
+_STEP, _ITERATIVE_STEP = 0.02, 0.1
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Errors:
     hyperparameters: float
     latents: float
     misfit: Misfit
+    monte_carlo: MonteCarlo
     slope: np.ndarray | None = None
 
 
@@ -48,14 +51,18 @@ def estimate_errors(
     search: Search, rng: np.random.Generator, each: Each, checks_hyperparameters: bool
 ) -> Errors:
     """Compare the approximation with the model, at the heaviest mode."""
+    monte_carlo = measure_monte_carlo(search, rng, each)
     try:
-        return _Comparison(search, rng, each).errors(checks_hyperparameters)
+        return _Comparison(search, monte_carlo, rng, each).errors(checks_hyperparameters)
     except NotPositiveDefiniteError:
-        return Errors(np.inf, np.inf, Misfit())
+        return Errors(np.inf, np.inf, Misfit(), monte_carlo)
 
 
-def with_slope(found: Integral, slope: np.ndarray | None) -> Integral:
-    """Reweight the values around the heaviest mode, for a slope that the log marginal lacked."""
+def mended(found: Integral, errors: Errors) -> Integral:
+    """Reweight the values, for the level and the slope that the log marginal lacked."""
+    found = replace(found, log_weights=found.log_weights + errors.monte_carlo.level)
+    # Both slopes hold the bias of few probes, so they must not be added.
+    slope = errors.slope if errors.monte_carlo.slope is None else errors.monte_carlo.slope
     if slope is None:
         return found
     # The slope was measured at the mode, so it is not carried far.
@@ -72,7 +79,10 @@ def _weights(marginal: Marginal, theta: np.ndarray, start: Expansion, z: np.ndar
 
 
 class _Comparison:
-    def __init__(self, search: Search, rng: np.random.Generator, each: Each) -> None:
+    def __init__(
+        self, search: Search, monte_carlo: MonteCarlo, rng: np.random.Generator, each: Each
+    ) -> None:
+        self._monte_carlo = monte_carlo
         marginal, mode = search.marginal, search.modes[0]
         self._marginal, self._mode, self._rng, self._each = marginal, mode, rng, each
         self._found = found = mode.probes[0]
@@ -114,21 +124,24 @@ class _Comparison:
             slope = _shrunk(slopes) if rounds and hyper <= _MENDABLE else None
         # Moved draws keep of the Gaussian's error what they remember, and it may be a whole sd.
         latents = self._misfit.memory**2 if self._misfit.is_harmful else self._latent_error(states)
-        return Errors(hyper, float(np.fmin(latents, np.inf)), self._misfit, slope)
+        return Errors(
+            hyper, float(np.fmin(latents, np.inf)), self._misfit, self._monte_carlo, slope
+        )
 
     def _missed_slopes(self, states: list[State]) -> np.ndarray:
         """For each draw, estimate the exact slope less the approximate, along the mode's axes."""
         mode, weights = self._mode, np.array([state.weight for state in states])
-        z, thetas = np.array([state.z for state in states]), self._found.theta + _STEP * mode.root.T
+        step = _ITERATIVE_STEP if self._marginal.hessian.solver.probes else _STEP
+        z, thetas = np.array([state.z for state in states]), self._found.theta + step * mode.root.T
         ends = self._each(_weights, self._marginal, [(t, mode.warm_start(t), z) for t in thetas])
-        slopes = (np.array(ends) - weights).T / _STEP
+        slopes = (np.array(ends) - weights).T / step
         # A draw at the very edge of the likelihood's support may fall off it.
-        slopes = slopes[np.isfinite(slopes).all(axis=1)] + _STEP / 2
-        return slopes - self._found.gradient @ mode.root
+        slopes = slopes[np.isfinite(slopes).all(axis=1)] + step / 2
+        return slopes - self._monte_carlo.own_slope
 
     def _latent_error(self, states: list[State]) -> float:
         """Average the remainder, which gives z's mean, as the whole force averages to zero."""
-        gaussian, pattern = self._state.gaussian, self._marginal.hessian.pattern
+        gaussian = self._state.gaussian
         remainders = np.array([state.remainder(state.z) for state in states])
         gap, error = _mean_and_error(gaussian.color(remainders) + (gaussian.mean - self._mean))
         # Among thousands of latents, some stray by several standard errors.
@@ -136,7 +149,7 @@ class _Comparison:
         noise = gaussian.color(self._rng.standard_normal((4, len(gap))))
         if np.all(excess < 0.01 * np.abs(noise).max(axis=0)):
             return 0.0
-        variances = gaussian.covariance()[pattern.rows == pattern.indices]
+        variances = self._marginal.hessian.solver.variances(gaussian)
         return float(np.max(excess[variances > 0] / np.sqrt(variances[variances > 0]), initial=0.0))
 
 

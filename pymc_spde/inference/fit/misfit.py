@@ -86,8 +86,8 @@ def measure_misfit(
     force, is_concave = _probed(conditional, conditional.predictor(gaussian.mean), sds[size:])
     # An outlier under a heavy tail pushes its own predictor, which matters if a latent follows.
     scores[size:] *= is_concave
-    own, rows = np.diff([model.prior_pattern.indptr, model.design.pattern.transposed[0].indptr])
-    is_skewed = np.any(scores[:size] >= _COEFFICIENT_PUSH, where=(own == 0) & (rows > _SHARED))
+    is_shared = np.diff(model.design.pattern.transposed[0].indptr) > _SHARED
+    is_skewed = np.any(scores[:size] >= _COEFFICIENT_PUSH, where=model.prior.is_effect & is_shared)
     if scores.max() < _HARMFUL_PUSH and force < _HARMFUL_FORCE and not is_skewed:
         return Misfit(shortfall=shortfall)
     # The predictors that are pushed most may be stiff and quick, while the widest latents crawl.

@@ -2,12 +2,12 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pymc as pm
-from pymc.backends.base import MultiTrace
 from rich.progress import Progress, TextColumn
 
 from pymc_spde._runtime.cores import usable_cores
@@ -17,12 +17,12 @@ from pymc_spde._warnings import warn
 from pymc_spde.distributions.node_axes import label_fields
 from pymc_spde.inference.fit.attributes import Fitted, diagnostics, mode_values
 from pymc_spde.inference.fit.draws import Batch, batches, draw
-from pymc_spde.inference.fit.errors import estimate_errors, with_slope
+from pymc_spde.inference.fit.errors import estimate_errors, mended
 from pymc_spde.inference.hyper.integration import MAX_VALUES, integrate
 from pymc_spde.inference.hyper.search import find_modes
 from pymc_spde.inference.latent.hessian import Hessian
 from pymc_spde.inference.latent.marginal import Marginal
-from pymc_spde.inference.plan import Plan, described, log, process_bytes
+from pymc_spde.inference.plan import Plan, described, is_iterative, log
 from pymc_spde.inference.progress import counting_columns
 from pymc_spde.inference.sharing import Pool
 from pymc_spde.inference.structure.parts import Parts
@@ -43,26 +43,37 @@ def run_fit(
     progressbar: bool,
     cores: int | None,
     budget: int | None,
+    solver: str,
 ) -> FitResult:
     """Fit the model, and return its draws as ``pm.sample`` would."""
     started = time.perf_counter()
-    parts = _structure(model, initvals)
-    marginals = [Marginal(Hessian(part)) for part in parts.models]
-    trace = Trace.of_parts(parts, var_names)
-    trace.require_room(draws, besides=_working_bytes([m.hessian for m in marginals], draws))
-    plans = [Plan.of(m.hessian, usable_cores(cores), has_chains=False) for m in marginals]
-    log.debug(f"Plan: {described(plans)}")
-    recorder = _Recorder.of(parts, marginals, trace, draws)
-    pool = Pool(marginals, plans, [recorder])
-
     bar = Progress(TextColumn("{task.description}"), *counting_columns())
-    # Never started, a bar stays silent. Disabled, older versions of Rich print an empty line.
-    with bar if progressbar else nullcontext(), pool.working():
+    with ExitStack() as stack:
+        # Never started, a bar stays silent. Disabled, older versions of Rich print an empty line.
+        if progressbar:
+            stack.enter_context(bar)
+        task = bar.add_task("Reading the model", total=None)
+        parts = _structure(model, initvals, solver)
+        trace = Trace.of_parts(parts, var_names)
+        trace.require_room(draws, besides=0.0, is_copied=False)
+        marginals = [Marginal(Hessian(part)) for part in parts.models]
+        hessians = [marginal.hessian for marginal in marginals]
+        trace.require_room(draws, besides=_working_bytes(hessians, draws), is_copied=False)
+        plans = [Plan.of(hessian, usable_cores(cores), has_chains=False) for hessian in hessians]
+        log.debug(f"Plan: {described(plans)}")
+        for own in (hessian.solver for hessian in hessians if hessian.solver.probes):
+            own.threads = usable_cores(cores)
+            stack.enter_context(own.simulating(own.probes, rng))
+        recorder = _Recorder.of(parts, marginals, trace, draws)
+        pool = Pool(marginals, plans, [recorder])
+        bar.remove_task(task)
+
+        stack.enter_context(pool.working())
         pairs = zip(marginals, plans, strict=True)
         fitted = [_fit_part(*pair, budget, pool, bar, rng) for pair in pairs]
         moved = _record(recorder, fitted, pool, bar, rng)
     trace.finish(0, draws)
-    result = pm.to_inference_data(MultiTrace([trace]), model=model)
+    result = trace.as_result()
     label_fields(result, model)
     result.posterior.attrs.update(
         inference_method="laplace",
@@ -75,14 +86,19 @@ def run_fit(
     return result
 
 
-def _structure(model: pm.Model, initvals: Initvals | None) -> Parts:
+def _structure(model: pm.Model, initvals: Initvals | None, solver: str) -> Parts:
     roles = assign_roles(model, starting_point(model, initvals), model.free_RVs)
     if roles.others:
         reasons = "; ".join(f"{rv.name}, because {why}" for rv, why in roles.others.items())
         raise ValueError(f"spde.fit cannot take {reasons}. Use spde.sample, which can.")
     if not roles.latents:
         raise ValueError("spde.fit needs a field or other Gaussian latents. Use pm.sample.")
-    parts = Parts(roles)
+    parts = Parts(roles, partial(is_iterative, solver))
+    if solver == "iterative" and not any(part.prior.timed for part in parts.models):
+        raise ValueError(
+            "solver='iterative' needs a field with several times, from over= or spde.Diffusion. "
+            "Without one the Cholesky factor is small: leave solver out."
+        )
     if not all(part.is_exact for part in parts.models):
         warn(
             "The likelihood couples many predictors, as a softmax over a whole field does. "
@@ -96,7 +112,7 @@ def _working_bytes(hessians: list[Hessian], draws: int) -> float:
     sizes = sorted(hessian.model.x.size for hessian in hessians)
     sites = [h.model.x.size + 4 * h.weights.shape[0] * (not h.model.is_gaussian) for h in hessians]
     values = draws * sum(sizes[:-1]) + _EXPECTED_VALUES * sum(sites)
-    return 8.0 * values + max(map(process_bytes, hessians))
+    return 8.0 * values + max(hessian.solver.process_bytes for hessian in hessians)
 
 
 def _fit_part(
@@ -116,7 +132,7 @@ def _fit_part(
     bar.reset(task, description="Checking")
     errors = estimate_errors(found.search, rng, pool.each, checks_hyperparameters=budget != 0)
     bar.remove_task(task)
-    return Fitted(with_slope(found, errors.slope), errors)
+    return Fitted(mended(found, errors), errors)
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,6 +31,8 @@ _DIFFERENCE, _DIFFERENCE_TOLERANCE = 0.05, 1e-6
 # Newton's steps end when one gains less than this, as the curvature then stays as it is. They are
 # few in any case, since BFGS can mend a poor estimate.
 _NEAR_GAIN, _NEWTON_STEPS = 1.0, 10
+# A simulated slope is right to within so many of its standard errors, which are 1/√probes.
+_SLOPE_DOUBT = 3.0
 
 
 def climb(
@@ -124,7 +126,7 @@ def _ascend(
     newton_steps: int,
 ) -> tuple[Estimate, np.ndarray] | None:
     """Run BFGS. Return the top with a rough negative Hessian, or None if bound for a known one."""
-    reach = 1.0
+    reach, probes = 1.0, marginal.hessian.solver.probes
     for count in range(_MAX_STEPS):
         assert here.gradient is not None
         direction = np.linalg.solve(hessian, here.gradient)
@@ -147,7 +149,9 @@ def _ascend(
         if count < newton_steps and rise > _NEAR_GAIN:
             hessian = _informed(marginal, there, units, hessian)
         there = replace(there, approx=None)
-        if rise > -min(here.distance + there.distance, 0.2 * gain):
+        # Simulated values and gradients differ a little in their slopes, and the gradient leads.
+        doubt = _SLOPE_DOUBT * np.sqrt(2 * gain / probes) if probes else 0.0
+        if rise > -min(here.distance + there.distance, 0.2 * gain) - doubt:
             here, reach = there, reach * (2.0 if share < 1 and rise > 0.5 * gain else 1.0)
         else:
             reach = 0.3 * share * length

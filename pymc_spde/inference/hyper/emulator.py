@@ -41,9 +41,9 @@ def emulated(
     has_failed, top = predictions == -np.inf, search.modes[0]
     for number, (mode, prior) in enumerate(zip(search.modes, priors, strict=True)):
         places = np.flatnonzero(owners == number)
-        # The mode's own value is always known. Laplace's method has only a rough gradient.
+        # The mode's own value is always known.
         own = [*(estimates[i] for i in places.tolist()), mode.probes[0]]
-        emulators.append(_Emulator(mode, prior, own, not search.marginal.expanded))
+        emulators.append(_Emulator(mode, prior, own, search.marginal.has_exact_gradient))
         predictions[places] = emulators[-1].predictions[:-1]
 
     def emulate(points: np.ndarray) -> np.ndarray:

@@ -94,7 +94,7 @@ def integrate(
 def _evaluated(
     marginal: Marginal, theta: np.ndarray, start: Expansion, with_gradient: bool
 ) -> Estimate:
-    with_gradient = with_gradient and not marginal.expanded
+    with_gradient = with_gradient and marginal.has_exact_gradient
     estimate = marginal(theta, start, _TOLERANCE, with_gradient)
     if estimate.value == -np.inf and not marginal.model.is_gaussian:
         estimate = marginal(theta, Expansion(marginal.model.start_x), _TOLERANCE)

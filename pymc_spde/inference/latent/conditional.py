@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_spde.inference.latent.gaussian import Gaussian, Root
 from pymc_spde.inference.latent.hessian import Hessian
+from pymc_spde.inference.latent.solver import Spread
 from pymc_spde.inference.structure.groups import Kind
 from pymc_spde.inference.structure.programs import Arrays
 from pymc_spde.linalg import NotPositiveDefiniteError
@@ -91,7 +92,7 @@ class Conditional:
         return self._force(self.slopes(self.predictor(x)), x)
 
     def _force(self, gradient: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return self.to_latents(gradient) - dot(self.model.prior_pattern, self.stage.prior, x)
+        return self.to_latents(gradient) - self.model.prior.dot(self.stage.prior, x)
 
     def slope_at(self, approx: Approximation, eta: np.ndarray) -> np.ndarray:
         """Return the gradient of the quadratics at η."""
@@ -105,8 +106,13 @@ class Conditional:
         """
         approx, own = self._uncentred(expansion, factor)
         gaussian, x = approx.gaussian, expansion.x
-        step = gaussian.pull_back(self._force(self.slope_at(approx, own), x))
-        return replace(approx, gaussian=gaussian.centred(x + gaussian.color(step)), step=step)
+        step, change = gaussian.step(self._force(self.slope_at(approx, own), x))
+        return replace(approx, gaussian=gaussian.centred(x + change), step=step)
+
+    def spread(self, approx: Approximation) -> Spread:
+        """Return the covariances under an approximation."""
+        given = self.stage.prior, approx.design, approx.full.weights
+        return self.hessian.solver.spread(approx.gaussian, *given)
 
     def gaussian(self, expansion: Expansion, factor: Root | None = None) -> Gaussian:
         """Return ``approximate``'s Gaussian, moved from the mode to the mean if that is known."""

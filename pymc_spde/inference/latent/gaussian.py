@@ -6,6 +6,7 @@ directions, and constraints project a few directions out of it, so neither makes
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -13,16 +14,15 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from pymc_spde.linalg import Factor, NotPositiveDefiniteError, Pattern
+from pymc_spde.linalg import Factor, NotPositiveDefiniteError
+from pymc_spde.linalg.iterative.root import IterativeRoot
 from pymc_spde.linalg.products import dot, sampled_outer, structure, writable
+
+_LOG_2PI = float(np.log(2 * np.pi))
 
 
 class Root(Protocol):
     """A matrix R, for which RRᵀ is H's sparse part or close to it. ``Factor`` is one."""
-
-    @property
-    def pattern(self) -> Pattern:
-        """The pattern of H's sparse part."""
 
     @property
     def logdet(self) -> float:
@@ -44,32 +44,36 @@ class Gaussian:
 
     Attributes
     ----------
+    added_logdet
+        What the wide rows and the constraints add to the root's determinant.
     values
         The sparse matrix's, which only ``whiten`` needs.
     wide
         The wide rows and their weights, which may be negative.
     shrunk, forbidden
         The directions of z that those rows shrink, with the shares lost, and that G rules out.
+    mended
+        Takes from a departure what an inexact root has left of Gx.
     """
 
     mean: np.ndarray
     factor: Root
-    log_height: float
+    added_logdet: float
     values: np.ndarray | None = None
     wide: tuple[np.ndarray, np.ndarray] | None = None
     shrunk: tuple[np.ndarray, np.ndarray] | None = None
     forbidden: np.ndarray | None = None
+    mended: Callable[[np.ndarray], np.ndarray] | None = None
 
     @staticmethod
     def of(
         mean: np.ndarray,
         factor: Root,
         constraints: sparse.csr_array | None,
-        values: np.ndarray | None = None,
         wide: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> Gaussian:
         """Add the wide rows and the constraints to a factor."""
-        logdet, rank, shrunk, forbidden = factor.logdet, len(mean), None, None
+        logdet, shrunk, forbidden = 0.0, None, None
         try:
             if wide is not None:
                 basis, triangle = np.linalg.qr(factor.half_solve(wide[0]).T)
@@ -85,11 +89,20 @@ class Gaussian:
                 if failure:
                     raise NotPositiveDefiniteError("The constraints are not independent.")
                 forbidden = lapack.dtrtri(root, lower=True)[0].dot(normals)
-                logdet, rank = logdet + 2 * np.log(root.diagonal()).sum(), rank - len(root)
+                logdet += 2 * np.log(root.diagonal()).sum() + len(root) * _LOG_2PI
         except np.linalg.LinAlgError as error:
             raise NotPositiveDefiniteError(str(error)) from None
-        log_height = 0.5 * (logdet - rank * np.log(2 * np.pi))
-        return Gaussian(mean, factor, log_height, values, wide, shrunk, forbidden)
+        return Gaussian(mean, factor, logdet, None, wide, shrunk, forbidden)
+
+    @property
+    def log_height(self) -> float:
+        """The log-density at the mean."""
+        return 0.5 * (self.factor.logdet + self.added_logdet - len(self.mean) * _LOG_2PI)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the root alone gives the draws."""
+        return self.shrunk is None and self.forbidden is None
 
     def centred(self, mean: np.ndarray) -> Gaussian:
         """Return the same spread around another mean."""
@@ -102,16 +115,23 @@ class Gaussian:
 
     def color(self, z: np.ndarray) -> np.ndarray:
         """Turn white noise into a departure from the mean."""
-        return self.factor.color(_shrink(self.free(z), self.shrunk))
+        departure = self.factor.color(_shrink(self.free(z), self.shrunk))
+        return departure if self.mended is None else self.mended(departure)
 
     def pull_back(self, gradient: np.ndarray, plus: np.ndarray | None = None) -> np.ndarray:
         """Turn a gradient in x into one in z: the transpose of ``color``. Add another in z."""
         found = _shrink(self.factor.half_solve(gradient), self.shrunk)
         return self.free(found if plus is None else found + plus)
 
+    def step(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return Newton's step for a gradient, in z and in x."""
+        if self.is_plain and isinstance(self.factor, IterativeRoot):
+            return self.factor.both(gradient)
+        return (white := self.pull_back(gradient)), self.color(white)
+
     def whiten(self, x: np.ndarray) -> np.ndarray:
         """Find the free part of the z that gives x."""
-        assert self.values is not None
+        assert self.values is not None and isinstance(self.factor, Factor)
         departure = x - self.mean
         product = dot(self.factor.pattern, self.values, departure)
         if self.wide is not None:

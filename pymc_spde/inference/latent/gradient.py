@@ -15,8 +15,8 @@ import numpy as np
 
 from pymc_spde.inference.latent.conditional import Approximation, Conditional
 from pymc_spde.inference.latent.curvature import Curvature
-from pymc_spde.inference.latent.hessian import Spread
 from pymc_spde.inference.latent.sites import Tilted
+from pymc_spde.inference.latent.solver import Spread
 from pymc_spde.inference.structure.groups import Kind
 from pymc_spde.inference.structure.latent_model import Stage
 from pymc_spde.inference.structure.programs import Terms
@@ -43,7 +43,7 @@ def marginal_gradient(
         in_design = slope[pattern.rows] * mean[pattern.indices]
         in_design -= hessian.weighted_cross(approx.full.weights, spread)
         factors = model.design.pull_back(in_design)
-    weights = Stage(-0.5 * spread.latents[hessian.prior_places], slope, factors, ())
+    weights = Stage(spread.in_prior(), slope, factors, ())
 
     def points() -> Iterator[Point]:
         return _points(conditional, eta, spread, tilted)

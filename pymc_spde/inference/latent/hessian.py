@@ -1,33 +1,20 @@
-"""H = Q + AᵀWA, assembled on one fixed pattern, and the predictors' covariance under H⁻¹."""
+"""H = Q + AᵀWA: the patterns of its parts, and the solver that works with it."""
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
+from pymc_spde.inference.latent.cholesky_solver import CholeskySolver
 from pymc_spde.inference.latent.curvature import Curvature
 from pymc_spde.inference.latent.gaussian import Gaussian, Root
+from pymc_spde.inference.latent.iterative_solver import IterativeSolver
+from pymc_spde.inference.latent.solver import Patterns, Solver, Spread, Tally
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.linear_map import WIDE
 from pymc_spde.inference.structure.programs import Array, Arrays
-from pymc_spde.linalg import Pattern, factorize
-from pymc_spde.linalg.products import dot, multiply, multiply_transposed
-
-
-@dataclass(frozen=True, eq=False)
-class Spread:
-    """Covariances: Σ on the pattern of H, AΣAᵀ on that of W, and AΣ on that of WA."""
-
-    latents: np.ndarray
-    predictors: np.ndarray
-    cross: np.ndarray
-
-
-@dataclass
-class Tally:
-    """The work done so far."""
-
-    factorisations: int = 0
+from pymc_spde.linalg import Pattern
+from pymc_spde.linalg.products import dot, multiply
 
 
 class Hessian:
@@ -44,7 +31,7 @@ class Hessian:
     """
 
     def __init__(self, model: LatentModel) -> None:
-        self.model, groups, prior = model, model.groups, model.prior_pattern
+        self.model, groups = model, model.groups
         self.tally = Tally()
         self.curvatures = [Curvature(terms) for terms in groups]
         blocks = [sparse.csr_array((0, 0)), *(terms.pattern.matrix() for terms in groups)]
@@ -64,9 +51,12 @@ class Hessian:
         self._wide, self.has_wide_rows = np.flatnonzero(is_wide), is_wide.any()
         self._narrow = Pattern.of(sparse.diags_array(1.0 * ~is_wide) @ design.matrix())
         self._weighted, self._cross = weights @ self._narrow, weights @ design
-        self.pattern = prior | (design.transposed[0] @ self._weighted)
-        self.pattern |= Pattern.identity(prior.shape[0])
-        self.prior_places = self.pattern.positions(prior.rows, prior.indices)
+        patterns = Patterns(weights, design, self._weighted, self._cross)
+        self.solver: Solver = (
+            IterativeSolver(model, patterns, self.tally)
+            if model.prior.timed
+            else CholeskySolver(model.prior.pattern, patterns, self._wide)
+        )
 
     def _lifting_pattern(self) -> Pattern | None:
         """Return the pattern of the identity plus the totals' Jacobians in the predictors."""
@@ -106,33 +96,17 @@ class Hessian:
     def gaussian(
         self, mean: Array, prior: Array, design: Arrays, weights: Array, factor: Root | None = None
     ) -> Gaussian:
-        """Factorise H, for the values of Q, A, Aᵀ and W, unless a factor is given."""
-        (A, AT), values, wide = design, None, None
-        if factor is None:
-            weighted = multiply(self.weights, weights, self.design, A, self._weighted)
-            values = multiply(self.design.transposed[0], AT, self._weighted, weighted, self.pattern)
-            values[self.prior_places] += prior
-            self.tally.factorisations += 1
-            factor = factorize(self.pattern, values)
+        """Find a root of H, for the values of Q, A, Aᵀ and W, unless one is given."""
+        (A, AT), wide = design, None
         if len(self._wide):
-            wide = self._wide_rows(A), weights[self.weights.indptr[self._wide]]
-        return Gaussian.of(mean, factor, self.model.constraints, values, wide)
-
-    def _wide_rows(self, A: np.ndarray) -> np.ndarray:
-        return self.design.matrix(A)[self._wide].toarray()
-
-    def spread(self, gaussian: Gaussian, A: np.ndarray) -> Spread:
-        """Return the covariances, from one selected inverse."""
-        latents, (flipped, _) = gaussian.covariance(), self._cross.transposed
-        by_latent = multiply_transposed(self.pattern, latents, self.design, A, flipped)
-        cross = by_latent.take(flipped.transposed[1])
-        if len(self._wide):
-            rows = gaussian.color(gaussian.pull_back(self._wide_rows(A)))
-            entries = np.isin(self._cross.rows, self._wide)
-            which = np.searchsorted(self._wide, self._cross.rows[entries])
-            cross[entries] = rows[which, self._cross.indices[entries]]
-        predictors = multiply_transposed(self._cross, cross, self.design, A, self.weights)
-        return Spread(latents, predictors, cross)
+            rows = self.design.matrix(A)[self._wide].toarray()
+            wide = rows, weights[self.weights.indptr[self._wide]]
+        around = partial(Gaussian.of, mean, constraints=self.model.constraints, wide=wide)
+        if factor is not None:
+            return around(factor)
+        self.tally.factorisations += 1
+        weighted = multiply(self.weights, weights, self.design, A, self._weighted)
+        return self.solver.gaussian(prior, (A, AT), weights, weighted, around)
 
     def weighted_cross(self, weights: np.ndarray, spread: Spread) -> np.ndarray:
         """Return WAΣ on the pattern of the model's own A."""

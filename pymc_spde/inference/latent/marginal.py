@@ -83,6 +83,11 @@ class Marginal:
         uses = {"expectation propagation": self.sites, "Laplace's method": self.expanded}
         return [name for name, terms in uses.items() if terms]
 
+    @property
+    def has_exact_gradient(self) -> bool:
+        """Whether the gradient is that of the values, and neither rough nor simulated apart."""
+        return not (self.expanded or self.hessian.solver.probes)
+
     def at(self, theta: np.ndarray) -> Conditional:
         """Fix the hyperparameters."""
         return Conditional(self.hessian, theta, self.others)
@@ -131,10 +136,10 @@ class Marginal:
         else:
             approx = at_mode(conditional, start.x, tolerance)
         mean, gradient = approx.gaussian.mean, None
-        value = conditional.logp(mean) - approx.gaussian.log_height
+        value = conditional.logp(mean)
         if with_gradient and value > -np.inf:
-            spread = self.hessian.spread(approx.gaussian, approx.design)
-            gradient = marginal_gradient(conditional, approx, spread, [])
+            gradient = marginal_gradient(conditional, approx, conditional.spread(approx), [])
+        value -= approx.gaussian.log_height
         expansion = Expansion(mean)
         if self.expanded:
             expansion = Expansion(mean, conditional.predictor(mean)[: self.expanded[-1].rows.stop])

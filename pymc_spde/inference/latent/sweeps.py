@@ -1,6 +1,6 @@
 """Expectation propagation with all sites moved at once.
 
-One *sweep* factorises H, takes its selected inverse, and matches every site's moments. Terms that
+One *sweep* takes a root of H and the predictors' variances, and matches every site. Terms that
 have no sites are expanded anew at the mean, so that the sweeps are Newton's method for them.
 """
 
@@ -10,9 +10,9 @@ import numpy as np
 
 from pymc_spde.inference.latent.conditional import Approximation, Conditional, Expansion
 from pymc_spde.inference.latent.gaussian import Gaussian
-from pymc_spde.inference.latent.hessian import Spread
 from pymc_spde.inference.latent.laplace import at_mode
 from pymc_spde.inference.latent.sites import Sites, Tilted
+from pymc_spde.inference.latent.solver import Spread
 from pymc_spde.inference.structure.groups import Kind
 from pymc_spde.linalg import NotPositiveDefiniteError
 from pymc_spde.linalg.products import dot
@@ -71,22 +71,22 @@ class Sweep:
 def sweep(conditional: Conditional, sites: list[Sites], approx: Approximation) -> Sweep:
     """Match the sites of an approximation. Raises NotPositiveDefiniteError if that fails."""
     hessian, shared, gaussian = conditional.hessian, conditional.stage.shared, approx.gaussian
-    spread = hessian.spread(gaussian, approx.design)
+    spread = conditional.spread(approx)
     eta = conditional.predictor(gaussian.mean)
     slope, weights = conditional.slope_at(approx, eta), approx.full.weights
     pull, tilted, n_rows, n_weights, n_centres = np.zeros(len(eta)), [], 0, 0, 0
     for number, terms in enumerate(conditional.model.groups):
         rows, place = terms.rows, hessian.places[number]
         if number < len(sites):
-            given = eta[rows], spread.predictors[place], slope[rows], weights[place]
+            given = eta[rows], spread.for_sites[place], slope[rows], weights[place]
             tilted.append(sites[number].tilted(shared, *given))
             pull[rows], n_rows, n_weights = tilted[-1].pull, rows.stop, place.stop
         elif terms.kind != Kind.QUADRATIC:
             pull[rows] = terms.gradient(shared, eta[rows]) - slope[rows]
         n_centres = n_centres if terms.kind == Kind.QUADRATIC else rows.stop
 
-    step = gaussian.pull_back(conditional.to_latents(pull))
-    mean = gaussian.mean + gaussian.color(step)
+    step, change = gaussian.step(conditional.to_latents(pull))
+    mean = gaussian.mean + change
     shifts = np.concatenate([group.shift for group in tilted])
     value = conditional.logp(gaussian.mean) - gaussian.log_height
     # Each site's correction counts its own shift. The step counts their joint effect instead.
@@ -117,8 +117,8 @@ def _joint_stretch(
     change = np.append(change, np.zeros(pattern.nnz - len(change)))
     variances = np.where(pattern.rows == pattern.indices, np.abs(spread.predictors), 0.0)
     sds = np.sqrt(np.bincount(pattern.rows, variances, pattern.shape[0]))
-    direction = gaussian.pull_back(conditional.to_latents(dot(pattern, change, sds)))
-    eta = conditional.predictor(gaussian.color(direction)) - conditional.stage.offset
+    direction, moved = gaussian.step(conditional.to_latents(dot(pattern, change, sds)))
+    eta = conditional.predictor(moved) - conditional.stage.offset
     return -float(eta @ dot(pattern, change, eta) / (direction @ direction or 1.0))
 
 
@@ -186,6 +186,6 @@ def recentred(conditional: Conditional, done: Sweep) -> Expansion:
     change[:count] = eta[:count] - improved.eta[:count]
     weights[: len(improved.weights)] = improved.weights
     slope = improved.slope - hessian.times(None, weights, change)[:count]
-    spread = done.spread.predictors[: len(improved.weights)]
+    spread = done.spread.for_sites[: len(improved.weights)]
     centres = eta[: len(improved.eta)].copy()
     return Expansion(done.mean, centres, slope, improved.weights, spread=spread)

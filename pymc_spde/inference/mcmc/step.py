@@ -3,7 +3,7 @@
 import itertools
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from statistics import fmean
 from typing import Any, ClassVar
 
@@ -22,12 +22,11 @@ from pymc_spde.inference.latent.hessian import Hessian
 from pymc_spde.inference.mcmc.chain import Chain
 from pymc_spde.inference.mcmc.guide import Guide
 from pymc_spde.inference.mcmc.points import Points
-from pymc_spde.inference.plan import Plan, described, log
+from pymc_spde.inference.plan import Plan, described, is_iterative, log
 from pymc_spde.inference.structure.parts import Parts, Position
 from pymc_spde.inference.structure.roles import assign_roles
 from pymc_spde.inference.structure.starts import possible_starts
 from pymc_spde.inference.traces import INPUTS
-from pymc_spde.linalg import analyse
 
 _Step = tuple[dict[str, np.ndarray], list[dict[str, Any]]]
 SHOWN = {"hyper_acceptance": "Hyper accept", "latent_acceptance": "Latent accept"}
@@ -105,12 +104,12 @@ class LatentGaussianStep(BlockedStep):
             raise NoLatentsError("The model has no Gaussian latent variables. Use pm.sample().")
         taken = roles.latents + roles.hyperparameters + roles.graph.missing
         self.vars = [model.rvs_to_values[rv] for rv in taken]
-        self._parts = Parts(roles)
+        self._parts = Parts(roles, partial(is_iterative, "cholesky"))
         self._hessians = [Hessian(part) for part in self._parts.models]
         if not all(part.is_exact for part in self._parts.models):
             log.info("The likelihood couples many predictors, so the chains may mix slowly.")
         # Before the chains fork, so that they share it.
-        self._factor_size = sum(analyse(h.pattern).layout.size for h in self._hessians)
+        self._factor_size = sum(h.solver.entries for h in self._hessians)
         self._plans: list[Plan] = []
         self._guides: list[Guide] = []
         self._last: dict[str, np.ndarray] = {}

@@ -1,8 +1,7 @@
 """A model as Gaussian latents x, predictors η = Ax + b and hyperparameters θ, in NumPy."""
 
 import itertools
-import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -14,11 +13,11 @@ from pytensor.graph import Variable
 from scipy import sparse
 
 from pymc_spde._graph_types import Value
-from pymc_spde.distributions.field import is_field
 from pymc_spde.inference.structure.design import Design, Predictor
 from pymc_spde.inference.structure.groups import Group, Kind, grouped
 from pymc_spde.inference.structure.linear_map import LinearMap
 from pymc_spde.inference.structure.packing import Packing
+from pymc_spde.inference.structure.prior import Extent, Prior
 from pymc_spde.inference.structure.programs import Arrays, Terms, gradient_program, is_real
 from pymc_spde.inference.structure.roles import Roles
 from pymc_spde.interpreter import (
@@ -31,14 +30,14 @@ from pymc_spde.interpreter import (
     untraced,
 )
 from pymc_spde.linalg import NotPositiveDefiniteError, Pattern, factorize
-from pymc_spde.ops.matrix import SparseMatrix
-from pymc_spde.precision.time import Repeated
 
 # Rounding can leave a singular matrix with a pivot of this share of its diagonal.
 _SINGULAR = 1e-13
 _GROUP_GRAPHS = ("pieces", "gradient", "totals", "pullback")
 
 Key = TypeVar("Key", bound=Hashable)
+# Says whether to solve iteratively, given the fields' extent and whether any terms are coupled.
+SolverChoice = Callable[[Extent | None, bool], bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +63,12 @@ class LatentModel:
         The places of the model's variables in the two vectors.
     groups
         The terms that have predictors. The fields' priors are not among them: they make up Q.
+    prior
+        Q. It keeps the factors of space-time fields if the solver ``is_iterative``.
     """
 
     @untraced()
-    def __init__(self, roles: Roles) -> None:
+    def __init__(self, roles: Roles, is_iterative: SolverChoice = lambda *_: False) -> None:
         graph, example = roles.graph, roles.example
         self.roles = roles
         latents, hyper, others = self.inputs = roles.stand_ins()
@@ -77,16 +78,17 @@ class LatentModel:
         flags = [np.full(v.type.shape, v.tag.transform is not None) for v in hyper]
         self.is_transformed = self.theta.join(flags).astype(bool)
         self.is_logarithm = [isinstance(v.tag.transform, LogTransform) for v in hyper]
-        prior, self.constraints = self._prior()
-        self.prior_pattern = prior.pattern
 
         # Latents remain in these graphs for their shapes alone, as do another part's variables.
         zeros = {v: pt.zeros(v.type.shape, v.dtype) for v in graph.stand_ins.values()}
         unused = {v: zero for v, zero in zeros.items() if v not in latents + hyper + others}
         zeros = unused | {v: zeros[v] for v in latents}
         groups = self._groups(zeros)
+        is_coupled = any(group.kind == Kind.COUPLED for group in groups)
+        self.prior = Prior(roles, self.x, lambda extent: is_iterative(extent, is_coupled))
+        self.constraints = self.prior.constraints
         self._lay_out(groups)
-        self._make_programs(groups, prior, unused, zeros)
+        self._make_programs(groups, unused, zeros)
         self.is_gaussian = all(group.kind == Kind.QUADRATIC for group in groups)
         self.is_exact = all(group.is_exact for group in groups)
 
@@ -105,7 +107,6 @@ class LatentModel:
     def _make_programs(
         self,
         groups: list[Group],
-        prior: SparseMatrix,
         unused: dict[Variable, Variable],
         zeros: dict[Variable, Variable],
     ) -> None:
@@ -119,7 +120,7 @@ class LatentModel:
             hyperprior=rebuilt([term.logp.sum() for term in own], zeros),
             logp=rebuilt([term.logp.sum() for term in roles.terms], unused),
             direct=rebuilt(direct, unused),
-            prior=rebuilt([prior.values], zeros),
+            prior=rebuilt([self.prior.values], zeros),
             offsets=[predictor.offset for group in groups for predictor in group.predictors],
             factors=rebuilt(self.design.factors, zeros),
         )
@@ -137,27 +138,6 @@ class LatentModel:
         self._hyperprior = Program(hyper + others, graphs["hyperprior"])
         starts = itertools.accumulate((group.packing.size for group in groups), initial=0)
         self.groups = [Terms(g, shared, start) for g, start in zip(groups, starts, strict=False)]
-
-    def _prior(self) -> tuple[SparseMatrix, sparse.csr_array | None]:
-        """Stack the fields' precisions. Other latents' priors are terms with predictors."""
-        graph, blocks, constraints = self.roles.graph, [], []
-        for rv, shape in zip(self.roles.latents, self.x.shapes, strict=True):
-            size = math.prod(shape)
-            block, rows = SparseMatrix.from_scipy(sparse.csr_array((size, size))), None
-            if is_field(rv):
-                op = rv.owner.op
-                given = op.parameters(rv.owner.inputs)
-                parameters = dict(zip(given, graph.expressed(list(given.values())), strict=True))
-                precision = op.family.precision(parameters)
-                if len(shape) > 1:
-                    precision = Repeated(precision, size // shape[-1])
-                block, rows = precision.matrix, precision.constraints
-            elif rv in graph.zero_sums:
-                rows = graph.zero_sums[rv].constraints()
-            blocks.append(block)
-            constraints.append(sparse.csr_array((0, size)) if rows is None else rows)
-        stacked = sparse.block_diag(constraints, format="csr")
-        return SparseMatrix.block_diagonal(blocks), stacked if stacked.shape[0] else None
 
     def _groups(self, zeros: dict[Variable, Variable]) -> list[Group]:
         """Write the terms in stand-ins for their predictors, and group them."""

@@ -6,7 +6,7 @@ import numpy as np
 from pytensor.graph import Variable
 
 from pymc_spde._graph_types import Value
-from pymc_spde.inference.structure.latent_model import LatentModel
+from pymc_spde.inference.structure.latent_model import LatentModel, SolverChoice
 from pymc_spde.inference.structure.roles import Roles
 
 Position = tuple[np.ndarray, np.ndarray]
@@ -21,8 +21,9 @@ class Parts:
         The latents and hyperparameters, part by part.
     """
 
-    def __init__(self, roles: Roles) -> None:
-        self.roles, self.models = roles, [LatentModel(part) for part in roles.parts()]
+    def __init__(self, roles: Roles, is_iterative: SolverChoice = lambda *_: False) -> None:
+        self.roles = roles
+        self.models = [LatentModel(part, is_iterative) for part in roles.parts()]
         owned = (model.roles.latents + model.roles.hyperparameters for model in self.models)
         self.variables = [rv for variables in owned for rv in variables]
 

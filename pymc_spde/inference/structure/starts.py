@@ -75,7 +75,7 @@ def _latent_starts(
 ) -> Iterator[np.ndarray]:
     """Yield x, and then x with its effects jittered, within any constraints. Fields stay."""
     yield x
-    is_effect = np.diff(model.prior_pattern.indptr) == 0
+    is_effect = model.prior.is_effect
     for _ in range(4 if is_effect.any() else 0):
         jitter = is_effect * rng.uniform(-1, 1, len(x))
         if model.constraints is not None:  # those of effects are orthonormal

@@ -1,6 +1,7 @@
 """A numeric Cholesky factor, and all that is computed from one."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Factor:
     layout: Layout
     values: np.ndarray
 
-    @property
+    @cached_property
     def logdet(self) -> float:
         """The logarithm of A's determinant."""
         return 2.0 * float(np.log(self.values[self.layout.diagonal]).sum())
