@@ -75,7 +75,8 @@ def mended(found: Integral, errors: Errors) -> Integral:
 def _weights(marginal: Marginal, theta: np.ndarray, start: Expansion, z: np.ndarray) -> list[float]:
     conditional = marginal.at(theta)
     gaussian = conditional.gaussian(start)
-    return [State.at(conditional, gaussian, row).weight for row in z]
+    pairs = zip(gaussian.color(z), z, strict=True)
+    return [conditional.logp(gaussian.mean + x) - gaussian.logp(row) for x, row in pairs]
 
 
 class _Comparison:
@@ -141,8 +142,9 @@ class _Comparison:
 
     def _latent_error(self, states: list[State]) -> float:
         """Average the remainder, which gives z's mean, as the whole force averages to zero."""
-        gaussian = self._state.gaussian
-        remainders = np.array([state.remainder(state.z) for state in states])
+        gaussian, force = self._state.gaussian, self._state.conditional.force
+        forces, z = np.array([force(s.x) for s in states]), np.array([s.z for s in states])
+        remainders = gaussian.pull_back(forces, plus=z)
         gap, error = _mean_and_error(gaussian.color(remainders) + (gaussian.mean - self._mean))
         # Among thousands of latents, some stray by several standard errors.
         excess = np.abs(gap) - np.sqrt(2 * np.log(len(gap) + 1)) * error

@@ -16,7 +16,7 @@ from pymc_spde.inference.latent.conditional import Expansion
 from pymc_spde.inference.latent.marginal import Each, Marginal
 
 # Replicates come in rounds, until no hyperparameter has a standard error over _PRECISE of its sd.
-_ROUND, _MAX_ROUNDS, _PRECISE = 4, 4, 0.07
+_ROUND, _MAX_ROUNDS, _PRECISE = 4, 4, 0.1
 # Noise in the sites' variances brings back 2/probes of the bias of Laplace's method, which grows as
 # the root of the number of rows. So a replicate's probes grow too, from this least number.
 _LEAST_PROBES, _PROBES_PER_ROOT = 64, 0.2

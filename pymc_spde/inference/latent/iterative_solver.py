@@ -38,7 +38,7 @@ _LEAST_ROWS, _LEAST_SHARE, _MOST_EFFECTS = 4, 1 / 8, 8
 class IterativeSolver:
     """The ``Solver`` for fields that have time."""
 
-    name, batch = "iterative", LANES
+    name = "iterative"
 
     def __init__(self, model: LatentModel, patterns: Patterns, tally: Tally) -> None:
         self._model, self._patterns, self._tally, prior = model, patterns, tally, model.prior
@@ -98,7 +98,7 @@ class IterativeSolver:
         return self._kept_to_constraints(around(root))
 
     def _root(self, values: Values) -> IterativeRoot:
-        preconditioner = Preconditioner(self._system, values)
+        preconditioner = Preconditioner(self._system, values, self.threads)
         return IterativeRoot(preconditioner, self._seeds, self.threads, self._tally)
 
     def _kept_to_constraints(self, gaussian: Gaussian) -> Gaussian:

@@ -58,12 +58,9 @@ class Solver(Protocol):
         As ``fit`` takes it.
     threads
         How many it may take.
-    batch
-        How many vectors it solves for in about the time of one or two.
     """
 
     name: str
-    batch: int
     threads: int
 
     @property

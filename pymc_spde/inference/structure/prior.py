@@ -12,6 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import sparse
 
+from pymc_spde._runtime.jit import Array, Arrays, kernel
 from pymc_spde.distributions.field import is_field
 from pymc_spde.inference.structure.packing import Packing
 from pymc_spde.inference.structure.roles import Roles
@@ -120,11 +121,15 @@ class Prior:
         """Return the gradient of the sum of xᵀQx over some rows x, in the matrices' values."""
         parts = [sampled_outer(draws, draws, *structure(self.pattern))]
         for field, time, space, in_space in self._terms(values):
-            rows, by_time, by_space = time.tocoo().row, np.zeros(time.nnz), np.zeros(space.nnz)
-            for states in map(field.states, draws):
-                pulled = rows_dot(in_space, states, *structure(space))
-                by_time += np.einsum("ij,ij->i", states[rows], pulled[time.indices])
-                by_space += sampled_outer(states, time @ states, *structure(space))
+            by_time, by_space = np.zeros(time.nnz), np.zeros(space.nnz)
+            in_time = *(i.astype(np.uint32) for i in time.tocoo().coords), time.data, by_time
+            in_nodes, room = (
+                (*structure(space)[:2], in_space, by_space),
+                np.empty((2, field.shape[1])),
+            )
+            for draw in draws:
+                series = np.ascontiguousarray(field.states(draw).T)
+                _add_pulled_back(in_time, in_nodes, series, *room)
             parts += [by_time, by_space]
         return np.concatenate(parts)
 
@@ -136,6 +141,27 @@ class Prior:
             terms, self.split(values)[1], strict=True
         ):
             yield field, time.matrix(in_time), space, writable(in_space)
+
+
+@kernel
+def _add_pulled_back(
+    time: Arrays, space: Arrays, series: Array, mixed: Array, pulled: Array
+) -> None:
+    """Add the gradients of xᵀ(time ⊗ space)x to the last array of each. x has a row per node."""
+    (rows, columns, in_time, by_time), (start, neighbour, in_space, by_space) = time, space
+    for i in range(len(series)):
+        for t in range(len(mixed)):
+            mixed[t], pulled[t] = 0.0, 0.0
+        for p in range(len(rows)):
+            mixed[rows[p]] += in_time[p] * series[i, columns[p]]
+        for p in range(start[i], start[i + 1]):
+            other, scale, total = series[neighbour[p]], in_space[p], 0.0
+            for t in range(len(mixed)):
+                pulled[t] += scale * other[t]
+                total += mixed[t] * other[t]
+            by_space[p] += total
+        for p in range(len(rows)):
+            by_time[p] += series[i, rows[p]] * pulled[columns[p]]
 
 
 def _precisions(roles: Roles, x: Packing) -> Iterator[Precision | None]:

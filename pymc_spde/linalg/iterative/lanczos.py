@@ -99,7 +99,7 @@ def _steps(apply: Operator, b: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         is_over, length = length == 0, np.where(length == 0, 1.0, length)
         alpha = np.where(is_over, 1.0, _dots(vector, following) / length**2)
         scales = _as_block(np.array([1 / length, -alpha / length, -backwards]), b)
-        squares = empty(1, b)
+        squares = empty(1, b, float)
         _combine(scales, following, vector, before, squares)
         beta = np.sqrt(squares.ravel())
         yield vector, length, alpha, beta
@@ -119,11 +119,11 @@ def _eigen(diagonal: np.ndarray, beside: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _as_block(values: np.ndarray, like: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(values).reshape(-1, *like.shape[1:])
+    return np.ascontiguousarray(values, like.dtype).reshape(-1, *like.shape[1:])
 
 
 def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    _sum_of_products(a, b, result := empty(1, a))
+    _sum_of_products(a, b, result := empty(1, a, float))
     return result.ravel()
 
 
@@ -139,8 +139,9 @@ def _sum_of_products(a: Array, b: Array, result: Array) -> None:
 def _combine(scales: Array, a: Array, b: Array, c: Array, squares: Array) -> None:
     """Overwrite a with a weighted sum of the three blocks, and add up its squares."""
     first, second, third, total = load(scales, 0), load(scales, 1), load(scales, 2), zero(a)
+    none = zero(first)
     for i in range(len(a)):
-        row = fma(first, load(a, i), fma(second, load(b, i), fma(third, load(c, i), zero(a))))
+        row = fma(first, load(a, i), fma(second, load(b, i), fma(third, load(c, i), none)))
         store(a, i, row)
         total = fma(row, row, total)
     store(squares, 0, total)

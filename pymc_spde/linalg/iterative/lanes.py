@@ -14,116 +14,125 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
+from numpy.typing import DTypeLike
 
 from pymc_spde._runtime.jit import Array, kernel
 
-# Four columns of a factor then fill half of the registers, with AVX-512 or on Arm.
+# A row in single precision then fills a cache line, and one register with AVX-512.
 LANES = 16
 
 _INDEX = ir.IntType(32)
 _Typed = tuple[types.Type, Callable[..., Any]]
 
 
-class _RowType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="pymc_spde.Row")
+class _Row(types.Type):
+    """So many numbers of one precision, in registers."""
+
+    def __init__(self, dtype: types.Float, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(name=f"pymc_spde.Row({dtype}, {width})")
+
+    @staticmethod
+    def of(block: types.Array) -> "_Row":
+        return _Row(block.dtype, LANES if block.ndim == 2 else 1)
 
 
-@register_model(_RowType)
+@register_model(_Row)
 class _RowModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: types.Type) -> None:
-        super().__init__(manager, numba_type, ir.VectorType(ir.DoubleType(), LANES))
+    def __init__(self, manager: Any, row: _Row) -> None:
+        number = ir.DoubleType() if row.dtype == types.float64 else ir.FloatType()
+        super().__init__(manager, row, ir.VectorType(number, row.width))
 
 
-_ROW = _RowType()
-
-
-def _row_type(block: types.Array) -> types.Type:
-    return _ROW if block.ndim == 2 else types.float64
+def _converted(context: Any, builder: Any, value: Any, given: types.Type, wanted: _Row) -> Any:
+    """Change a row's precision, or repeat a number in every lane."""
+    kind = context.get_value_type(wanted)
+    if given == wanted:
+        return value
+    if isinstance(given, _Row):
+        return (builder.fpext if wanted.dtype == types.float64 else builder.fptrunc)(value, kind)
+    number = context.cast(builder, value, given, wanted.dtype)
+    first = builder.insert_element(ir.Constant(kind, None), number, _INDEX(0))
+    everywhere = ir.Constant(ir.VectorType(_INDEX, wanted.width), None)
+    return builder.shuffle_vector(first, first, everywhere)
 
 
 def _address(context: Any, builder: Any, kinds: Sequence[Any], values: Sequence[Any]) -> Any:
     """Point at a row of a C-contiguous block, given the block and the row's number."""
     data = context.make_array(kinds[0])(context, builder, values[0]).data
-    stored = context.get_value_type(kinds[0].dtype)
-    stored = ir.VectorType(stored, LANES) if kinds[0].ndim == 2 else stored
     number = context.cast(builder, values[1], kinds[1], types.intp)
-    return builder.gep(builder.bitcast(data, stored.as_pointer()), [number])
+    pointer = context.get_value_type(_Row.of(kinds[0])).as_pointer()
+    return builder.gep(builder.bitcast(data, pointer), [number])
 
 
 @intrinsic
 def load(_: Any, block: types.Array, number: types.Integer) -> _Typed | None:
-    """Return a row, in double precision. Nothing checks the bounds."""
+    """Return a row. Nothing checks the bounds."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
-        row = builder.load(_address(context, builder, signature.args, values), align=4)
-        wanted = context.get_value_type(signature.return_type)
-        return row if block.dtype == types.float64 else builder.fpext(row, wanted)
+        return builder.load(_address(context, builder, signature.args, values), align=4)
 
-    return (_row_type(block)(block, number), generate) if block.layout == "C" else None
+    return (_Row.of(block)(block, number), generate) if block.layout == "C" else None
 
 
 @intrinsic
-def store(_: Any, block: types.Array, number: types.Integer, row: types.Type) -> _Typed | None:
-    """Overwrite a row of a block of doubles."""
+def store(_: Any, block: types.Array, number: types.Integer, row: _Row) -> _Typed | None:
+    """Overwrite a row."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
-        builder.store(values[2], _address(context, builder, signature.args, values), align=8)
+        rounded = _converted(context, builder, values[2], row, _Row.of(block))
+        builder.store(rounded, _address(context, builder, signature.args, values), align=4)
         return context.get_dummy_value()
 
-    is_valid = block.layout == "C" and block.dtype == types.float64 and row == _row_type(block)
+    is_valid = block.layout == "C" and row.width == _Row.of(block).width
     return (types.void(block, number, row), generate) if is_valid else None
 
 
 @intrinsic
-def zero(_: Any, block: types.Array) -> _Typed:
-    """Return a row of zeros, of the block's kind."""
+def zero(_: Any, like: types.Type) -> _Typed:
+    """Return zeros like a row, or zeros in double precision to add a block's rows to."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
         return ir.Constant(context.get_value_type(signature.return_type), None)
 
-    return _row_type(block)(block), generate
+    row = like if isinstance(like, _Row) else _Row(types.float64, _Row.of(like).width)
+    return row(like), generate
 
 
 @intrinsic
-def fma(_: Any, scale: types.Type, row: types.Type, total: types.Type) -> _Typed:
-    """Return scale * row + total, where the scale is a number or another row."""
+def fma(_: Any, scale: types.Type, row: _Row, total: _Row) -> _Typed:
+    """Return scale * row + total, as precise as the best row. The scale is a number or a row."""
+    result = _Row(max(a.dtype for a in (scale, row, total) if isinstance(a, _Row)), row.width)
 
     def generate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
-        factor, kind = values[0], values[1].type
-        if scale != _ROW:
-            factor = context.cast(builder, factor, scale, types.float64)
-        if scale != _ROW and row == _ROW:
-            first = builder.insert_element(ir.Constant(kind, None), factor, _INDEX(0))
-            everywhere = ir.Constant(ir.VectorType(_INDEX, LANES), None)
-            factor = builder.shuffle_vector(first, first, everywhere)
-        name = f"llvm.fmuladd.v{LANES}f64" if row == _ROW else "llvm.fmuladd.f64"
+        kind, pairs = context.get_value_type(result), zip(values, signature.args, strict=True)
+        name = f"llvm.fmuladd.v{result.width}f{result.dtype.bitwidth}"
         function = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(kind, [kind] * 3), name
         )
-        return builder.call(function, [factor, values[1], values[2]])
+        return builder.call(function, [_converted(context, builder, *p, result) for p in pairs])
 
-    return row(scale, row, total), generate
+    return result(scale, row, total), generate
 
 
-def empty(rows: int, like: np.ndarray) -> np.ndarray:
+def empty(rows: int, like: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
     """Make a block of another's kind. Its rows start at cache lines, and so span the fewest."""
     count = rows * int(np.prod(like.shape[1:]))
-    room = np.empty(count + 8)
-    skipped = -room.ctypes.data % 64 // 8
+    room = np.empty(count + 16, dtype or like.dtype)
+    skipped = -room.ctypes.data % 64 // room.itemsize
     return room[skipped : skipped + count].reshape(rows, *like.shape[1:])
 
 
-def zeros(rows: int, like: np.ndarray) -> np.ndarray:
+def zeros(rows: int, like: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
     """Make a block of zeros, of another's kind."""
-    block = empty(rows, like)
+    block = empty(rows, like, dtype)
     block.fill(0.0)
     return block
 
 
-def to_block(vectors: np.ndarray, sources: np.ndarray) -> np.ndarray:
-    """Turn up to ``LANES`` rows into a block. A source of −1 gives a row of zeros."""
-    block = empty(len(sources), np.empty((0,) if len(vectors) == 1 else (0, LANES)))
+def to_block(vectors: np.ndarray, sources: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """Turn up to ``LANES`` rows into a block, or one into doubles. A source of −1 gives zeros."""
+    block = empty(len(sources), np.empty(0) if len(vectors) == 1 else np.empty((0, LANES), dtype))
     _gather(vectors, sources, block.reshape(len(block), -1))
     return block
 

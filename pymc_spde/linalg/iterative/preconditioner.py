@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pymc_spde.linalg.cholesky.factor import NotPositiveDefiniteError
+from pymc_spde._runtime.workers import in_threads
 from pymc_spde.linalg.iterative import recursion
 from pymc_spde.linalg.iterative.lanczos import Operator
 from pymc_spde.linalg.iterative.lanes import empty, zeros
@@ -47,7 +47,7 @@ class _Triangle:
 
     def __init__(self, packer: Packer, values: np.ndarray) -> None:
         self._packer, self._packed = packer, np.empty(packer.size)
-        self.logdet = packer.factorize(values, self._packed)
+        self.logdet = float(np.log(packer.factorize(values, self._packed)).sum())
 
     def solve(self, b: np.ndarray, is_transposed: bool = False) -> np.ndarray:
         x = b.take(self._packer.order, axis=0)
@@ -62,9 +62,11 @@ class Preconditioner:
     ----------
     logdet
         log|(GGᵀ)⁻¹|.
+    magnification
+        Roughly the error of Gz in H's norm, for each unknown, over the relative error of rounding.
     """
 
-    def __init__(self, system: System, values: Values) -> None:
+    def __init__(self, system: System, values: Values, threads: int = 1) -> None:
         self.system, self._timed = system, system.times * system.width
         pairs = zip(system.terms, values.terms, strict=True)
         in_time = [term.time.matrix(writable(time)) for term, (time, _) in pairs]
@@ -80,43 +82,42 @@ class Preconditioner:
         self._standard = np.empty(0, int)
         if values.is_standard is not None:
             self._standard = np.flatnonzero(values.is_standard[sources] & (sources >= 0))
-        self.logdet = 2 * self._factorize_slices(
-            values, _eliminated(system, values, diagonal, below)
-        )
+        self._factorize_slices(values, _eliminated(system, values, diagonal, below), threads)
         if system.has_statics:
             coarse = _coarse_values(system, values, in_time)
             self._whole = _Triangle(system.whole, coarse)
             self._levels = _Triangle(system.levels, coarse[system.level_entries])
             self.logdet += 2 * (self._whole.logdet - self._levels.logdet)
-        if not np.isfinite(self.logdet):
-            raise NotPositiveDefiniteError("A factor is beyond the range of single precision.")
 
-    def _factorize_slices(self, values: Values, scales: np.ndarray) -> float:
-        """Factorise each slice, and return the sum of log|L|. Equal slices share a factor."""
+    def _factorize_slices(self, values: Values, scales: np.ndarray, threads: int) -> None:
+        """Factorise each slice. Equal slices share a factor."""
         system, (flipped, order) = self.system, self.system.design.transposed
         own = multiply(flipped, values.design[order], system.weighted, values.weighted, system.own)
         data = np.split(own[system.own_entries], system.own_bounds[1:-1])
         places = np.split(system.own_places, system.own_bounds[1:-1])
-        factors = np.empty((system.times, system.slices.size), np.float32)
-        which, logdets, known = np.empty(system.times, int), list[float](), dict[bytes, int]()
-        is_alone = system.places < 0
+        which, known, is_alone = np.empty(system.times, int), dict[bytes, int](), system.places < 0
         if values.is_standard is not None:
             is_alone |= values.is_standard[system.places]
-        for time, (scale, alone) in enumerate(zip(scales.T, is_alone, strict=True)):
-            key = scale.astype(np.float32).tobytes() + alone.tobytes()
-            used = np.flatnonzero(data[time])
+        for time, used in enumerate(map(np.flatnonzero, data)):
+            key = scales[:, time].astype(np.float32).tobytes() + is_alone[time].tobytes()
             key += data[time][used].tobytes() + places[time][used].tobytes()
-            which[time] = known.setdefault(key, len(logdets))
-            if which[time] == len(logdets):
-                entries = np.zeros(system.pattern.nnz)
-                entries[places[time]], entries[system.diagonal[alone]] = data[time], 1.0
-                for share, where, (_, space) in zip(
-                    scale, system.term_places, values.terms, strict=True
-                ):
-                    entries[where] += share * space
-                logdets.append(system.slices.factorize(entries, factors[which[time]]))
+            which[time] = known.setdefault(key, len(known))
+        factors = np.empty((len(known), system.slices.size), np.float32)
+
+        def factorize(time: int) -> tuple[float, float]:
+            entries = np.zeros(system.pattern.nnz)
+            entries[places[time]], entries[system.diagonal[is_alone[time]]] = data[time], 1.0
+            terms = zip(scales[:, time], system.term_places, values.terms, strict=True)
+            for share, where, (_, space) in terms:
+                entries[where] += share * space
+            pivots = system.slices.factorize(entries, factors[which[time]])
+            # The smallest pivot is one over the largest standard deviation, or near it.
+            return np.log(pivots).sum(), np.sqrt(np.mean(pivots**2)) / pivots.min()
+
+        firsts = np.unique(which, return_index=True)[1].tolist()
+        logdets, ratios = np.transpose(in_threads(factorize, firsts, threads))
         self._slices = system.slices.groups, factors, which, self._terms
-        return float(np.take(logdets, which).sum())
+        self.logdet, self.magnification = 2 * float(logdets[which].sum()), float(ratios.max())
 
     def times(self, z: np.ndarray) -> np.ndarray:
         """Return Gz."""
@@ -131,7 +132,7 @@ class Preconditioner:
     def transposed_times(self, b: np.ndarray) -> np.ndarray:
         """Overwrite b with Gᵀb, and return it."""
         system, y = self.system, zeros(len(b), b)
-        white = zeros(system.coarse_size, b)
+        white = zeros(system.coarse_size, b, float)
         if system.has_statics:
             recursion.add_scattered(system.coarse, b, white)
             white = self._whole.solve(white)
@@ -168,8 +169,8 @@ class Preconditioner:
 
     def _coarse_product(self, y: np.ndarray) -> np.ndarray:
         """Return VᵀHy, for a y with no static part."""
-        system, total = self.system, zeros(self.system.coarse_size, y)
-        recursion.add_sum_over_time(self._terms, y, total, empty(system.width, y))
+        system, total = self.system, zeros(self.system.coarse_size, y, float)
+        recursion.add_sum_over_time(self._terms, y, total, empty(system.width, y, float))
         recursion.add_outer_products(system.rows, self._coarse_design, self._weighted, y, total)
         np.add.at(total, system.coarse[self._standard], y[self._standard])
         return total

@@ -25,8 +25,9 @@ Result = TypeVar("Result")
 # in its standard deviations. A draw's is this share of its square, up to the second number in all,
 # which keeps its log-density right too. The last is a mean's.
 _DRAW_SHARE, _DRAW_ERROR, _MEAN_ERROR = 1e-6, 1e-2, 1e-4
-# A block takes about as long as so many single vectors.
-_FEW = 2
+# Blocks are in single precision, at twice the speed, if rounding errors of this relative size
+# would be within the tolerance. It is ten times the real size, as their growth is only estimated.
+_ROUNDING = 6e-7
 
 
 @dataclass
@@ -59,6 +60,8 @@ class IterativeRoot:
         self.seeds, self._sources = seeds, preconditioner.system.sources
         self.size, self._log_forms = preconditioner.system.size, dict[int, np.ndarray]()
         self._tolerance = min(_DRAW_SHARE * self.size, _DRAW_ERROR)
+        is_tame = self.size * (_ROUNDING * preconditioner.magnification) ** 2 < self._tolerance
+        self._dtype = np.float32 if is_tame else np.float64
 
     def half_solve(self, b: np.ndarray) -> np.ndarray:
         """Return R⁻¹b."""
@@ -74,7 +77,7 @@ class IterativeRoot:
 
     def both(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return R⁻¹b and H⁻¹b for one vector, from one run."""
-        block = self._preconditioner.transposed_times(to_block(self._rows(b), self._sources))
+        block = self._preconditioner.transposed_times(self._block(self._rows(b)))
         white, solved = self._run(block).powers(-0.5, -1.0)
         results = np.empty((2, 1, self.size))
         from_block(white, self._sources, results[0])
@@ -86,7 +89,7 @@ class IterativeRoot:
         """An estimate of log|H|."""
 
         def measure(seed: int) -> None:
-            block = to_block(self.probes(seed), self._sources)
+            block = self._block(self.probes(seed))
             self._log_forms[seed] = self._run(block, keeps_basis=False).log_forms()
 
         self.each([seed for seed in self.seeds if seed not in self._log_forms], measure)
@@ -98,18 +101,21 @@ class IterativeRoot:
         noise = np.random.default_rng(seed).integers(
             256, size=(LANES, self.size // 8 + 1), dtype="u1"
         )
-        return (2 * np.unpackbits(noise, axis=1, count=self.size).view(np.int8) - 1).astype(float)
+        return 2 * np.unpackbits(noise, axis=1, count=self.size).view(np.int8) - 1
 
     def colored_probes(self, seed: int) -> np.ndarray:
         """Return the ``color`` of some probes, and keep what they say of the determinant."""
-        run = self._run(to_block(result := self.probes(seed), self._sources))
+        run = self._run(self._block(self.probes(seed)))
         self._log_forms[seed] = run.log_forms()
-        from_block(self._colored(run), self._sources, result)
+        from_block(self._colored(run), self._sources, result := np.empty((LANES, self.size)))
         return result
 
     def each(self, items: Sequence[int], function: Callable[[int], Result]) -> list[Result]:
         """Make independent calls, on as many threads as are allowed."""
         return in_threads(function, items, self._threads)
+
+    def _block(self, rows: np.ndarray) -> np.ndarray:
+        return to_block(rows, self._sources, self._dtype)
 
     def _colored(self, run: Krylov) -> np.ndarray:
         return self._preconditioner.times(run.powers(-0.5)[0])
@@ -132,11 +138,11 @@ class IterativeRoot:
         self, function: Callable[[np.ndarray], np.ndarray], vectors: np.ndarray
     ) -> np.ndarray:
         rows = self._rows(vectors)
-        result, step = np.empty(rows.shape), LANES if len(rows) > _FEW else 1
+        result = np.empty(rows.shape)
 
         def solve(first: int) -> None:
-            block = to_block(rows[first : first + step], self._sources)
-            from_block(function(block), self._sources, result[first : first + step])
+            block = self._block(rows[first : first + LANES])
+            from_block(function(block), self._sources, result[first : first + LANES])
 
-        self.each(range(0, len(rows), step), solve)
+        self.each(range(0, len(rows), LANES), solve)
         return result.reshape(np.shape(vectors))
