@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.csgraph import laplacian
 
 from pymc_spde.linalg import NotPositiveDefiniteError, Pattern
-from pymc_spde.linalg.iterative import lanczos
+from pymc_spde.linalg.iterative import lanczos, packed
 from pymc_spde.linalg.iterative.lanes import LANES
 from pymc_spde.linalg.iterative.preconditioner import Preconditioner, Values
 from pymc_spde.linalg.iterative.root import Effort, IterativeRoot
@@ -103,6 +104,34 @@ def test_the_determinant_is_within_its_standard_error(fields):
     error = np.std(found) / np.sqrt(len(found))
     assert error < 0.15
     assert abs(np.mean(found) - np.linalg.slogdet(dense)[1]) < 3.5 * error
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e6, 1e12])
+def test_draws_stay_accurate_where_single_precision_would_not(scale):
+    # The rows sum to zero but for the identity, which sets the variance of the level.
+    operator = sparse.kronsum(*[laplacian(sparse.eye_array(SIDE, k=1), symmetrized=True)] * 2)
+    space = sparse.csr_array(scale * operator + sparse.eye_array(NODES))
+    system, values, dense = problem([[(autoregression(0.9), space)]], statics=0)
+    colors = root_of(system, values).color(np.eye(len(dense)) * 13) / 13
+    white = colors @ np.linalg.cholesky(dense)
+    assert np.abs(white @ white.T - np.eye(len(dense))).max() < 3e-3
+
+
+@pytest.mark.parametrize("size", [1, 3, 40, 600])
+def test_a_packed_factor_solves_as_the_dense_one(size, backend):
+    root = sparse.random_array((size, size), density=min(1, 2.5 / size), rng=0)
+    matrix = sparse.csr_array(root @ root.T + sparse.eye_array(size))
+    pattern, values = Pattern.split(matrix)
+    packer, b = packed.Packer(pattern), np.random.default_rng(0).normal(size=(size, LANES))
+    pivots = packer.factorize(values, factor := np.empty(packer.size))
+    lower = np.linalg.cholesky(matrix.toarray()[packer.order][:, packer.order])
+    np.testing.assert_allclose(pivots, lower.diagonal())
+    for solve, triangle in (packed.forward, lower), (packed.backward, lower.T):
+        solve(packer.groups, factor, x := b.copy())
+        np.testing.assert_allclose(triangle @ x, b, atol=1e-10)
+    for spoilt in -values, values * np.nan, values * np.inf:
+        with pytest.raises(NotPositiveDefiniteError):
+            packer.factorize(spoilt, factor)
 
 
 def test_without_data_one_iteration_is_exact():

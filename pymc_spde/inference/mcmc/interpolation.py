@@ -21,7 +21,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from pymc_spde.inference.mcmc.pruned import PrunedFactor, Pruning
-from pymc_spde.linalg import Factor, NotPositiveDefiniteError, Pattern
+from pymc_spde.linalg import Factor, NotPositiveDefiniteError
 
 # With more terms than this, the polynomial would cost as much as a factorisation.
 _MAX_TERMS, _DEGREES = 36, (1, 2, 3)
@@ -71,7 +71,6 @@ class InterpolatedFactor:
     """
 
     polynomial: _Polynomial
-    pattern: Pattern
     pruning: Pruning
     of_ratios: np.ndarray
     of_log_diagonal: np.ndarray
@@ -84,7 +83,7 @@ class InterpolatedFactor:
             return None
         terms = self.polynomial.terms(white)
         ratios, logs = terms.astype(np.float32) @ self.of_ratios, terms @ self.of_log_diagonal
-        return PrunedFactor(self.pattern, self.pruning, ratios, np.exp(-logs), 2 * logs.sum())
+        return PrunedFactor(self.pruning, ratios, np.exp(-logs), 2 * logs.sum())
 
 
 def interpolate(
@@ -153,7 +152,7 @@ def _regression(
     of_ratios[0] += base
     # Processors crawl on denormal numbers.
     of_ratios[np.abs(of_ratios) < 1e-30] = 0.0
-    return InterpolatedFactor(polynomial, at_mode.pattern, pruning, of_ratios, solver @ logs)
+    return InterpolatedFactor(polynomial, pruning, of_ratios, solver @ logs)
 
 
 def reach_by_trials(

@@ -12,7 +12,6 @@ import numpy as np
 
 from pymc_spde._runtime.jit import Array, Arrays, kernel
 from pymc_spde.linalg.cholesky.factor import Factor
-from pymc_spde.linalg.pattern import Pattern
 from pymc_spde.linalg.products import writable
 
 
@@ -60,7 +59,7 @@ class Pruning:
         """Return a factor without its other entries."""
         ratios, logs = self.split(factor)
         single = ratios.astype(np.float32)
-        return PrunedFactor(factor.pattern, self, single, np.exp(-logs), factor.logdet)
+        return PrunedFactor(self, single, np.exp(-logs), factor.logdet)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +69,6 @@ class PrunedFactor:
     ``pivots`` are the reciprocals of the diagonal, and ``logdet`` is that of RRᵀ.
     """
 
-    pattern: Pattern
     pruning: Pruning
     ratios: np.ndarray
     pivots: np.ndarray

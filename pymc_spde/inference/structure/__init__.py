@@ -8,7 +8,8 @@
 3. ``parts`` splits the model where no latent or hyperparameter is shared.
 4. In each part, ``dependence`` finds which predictors interact, and ``groups`` sorts the terms by
    how they can be approximated.
-5. ``latent_model`` makes NumPy functions of it all: ``design`` for A, ``programs`` for the terms.
+5. ``latent_model`` makes NumPy functions of it all: ``prior`` for Q, ``design`` for A, and
+   ``programs`` for the terms.
 
 ``starts`` finds a point at which the model is possible, and ``packing`` joins arrays into vectors.
 """

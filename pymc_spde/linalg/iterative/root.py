@@ -125,7 +125,8 @@ class IterativeRoot:
         run = Krylov(self._preconditioner.operator(block), block, tolerance, keeps_basis)
         self._effort.solves += 1
         self._effort.iterations += run.iterations
-        self._effort.unconverged += not run.has_converged
+        if not run.has_converged:
+            self._effort.unconverged += 1
         return run
 
     def _rows(self, vectors: np.ndarray) -> np.ndarray:
