@@ -8,12 +8,15 @@ import argparse
 
 import areal
 import comparisons
+import daily_air
 import families
 import hard_models
+import long_series
 import long_surveys
 import published
 import published_fields
 import scale
+import solvers
 import survey_index
 from isolation import in_new_process
 from report import write_section
@@ -25,6 +28,9 @@ PAGES = {
         comparisons.sample_sizes,
         long_surveys.survey_peers,
         long_surveys.long_surveys,
+        long_series.million_latents,
+        long_series.thirty_years,
+        solvers.kernel_rates,
         survey_index.survey_times,
         survey_index.million_cells,
         areal.areal_peers,
@@ -46,12 +52,13 @@ PAGES = {
         published.archipelago,
         published.piemonte,
         published_fields.piemonte_diffusion,
+        daily_air.germany,
         areal.scotland,
         areal.new_york,
         published_fields.highways,
         published.modis,
     ],
-    "accuracy.md": [hard_models.beside_nuts],
+    "accuracy.md": [hard_models.beside_nuts, solvers.both_solvers],
 }
 NEED_DATA = {
     "survey_peers",
