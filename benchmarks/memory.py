@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import psutil
 
-SECONDS_APART = 0.5
+SECONDS_APART = 1.0  # a look takes a twentieth of this, on several gigabytes
 
 
 def in_use():

@@ -25,13 +25,14 @@ def both_solvers():
         )
         means, sds = series.disagreement(found, exact)
         gap = found.attrs["log_marginal_likelihood"] - exact.attrs["log_marginal_likelihood"]
+        error = found.attrs["log_marginal_likelihood_se"]
         rows.append(
             {
                 "model": make.__doc__,
                 "means, in sds": f"{means:.2f}",
                 "sds": f"{sds:.0%}",
                 "Monte Carlo error": f"{found.attrs['monte_carlo_error']:.2f}",
-                "log marginal (se)": f"{gap:+.2f} ({found.attrs['log_marginal_likelihood_se']:.2f})",
+                "log marginal (se)": f"{gap:+.2f} ({error:.2f})",
                 "iterations": f"{found.attrs['iterations']:.1f}",
             }
         )

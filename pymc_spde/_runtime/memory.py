@@ -4,6 +4,9 @@ from pathlib import Path
 
 import psutil
 
+# A group of rows has 128 MB at the most, in multiples of the rows that the solvers take at once.
+_GROUP_VALUES, _ROWS_TOGETHER = 16_000_000, 16
+
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -31,3 +34,9 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
             f"{what} would need about {n_bytes / 1e9:,.1f} GB of memory, and this machine has "
             f"{available / 1e9:,.1f} GB. {remedy}"
         )
+
+
+def row_groups(count: int, width: int) -> list[slice]:
+    """Split so many rows of a width into groups, of which a few copies are no burden."""
+    size = _ROWS_TOGETHER * max(1, _GROUP_VALUES // (_ROWS_TOGETHER * max(width, 1)))
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]

@@ -24,6 +24,8 @@ from numpy.typing import DTypeLike
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# Idle workers keep the memory that they freed. After a job this long, a new fork costs nothing.
+_LONG_SECONDS = 10.0
 # In a worker, its subject.
 _inherited: list[object] = []
 
@@ -68,10 +70,14 @@ class Workers:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for end in self._pipe:
+        self._retire()
+
+    def _retire(self) -> None:
+        pipe, pool, self._pipe, self._pool = self._pipe, self._pool, (), None
+        for end in pipe:
             os.close(end)
-        if self._pool is not None:
-            self._pool.shutdown(cancel_futures=True)
+        if pool is not None:
+            pool.shutdown(cancel_futures=True)
 
     def map(self, function: Callable[..., Result], items: Sequence[tuple]) -> Iterator[Result]:
         """Yield ``function(subject, *item)`` for each item.
@@ -79,13 +85,15 @@ class Workers:
         Only a result, and what is written to shared memory, outlives a call. If a worker dies, this
         process does what is left.
         """
-        done = 0
+        done, started = 0, time.monotonic()
         while done < len(items):
             if self._cores > 1 and len(items) - done > 1 and time.monotonic() >= self._due:
                 with contextlib.suppress(BrokenExecutor):
                     for result in self._shared(function, items[done:]):
                         done += 1
                         yield result
+                    if time.monotonic() > started + _LONG_SECONDS:
+                        self._retire()
                     return
                 self._cores = 1
             yield function(self._subject, *items[done])

@@ -70,7 +70,8 @@ def marginals(model):
     roles = assign_roles(model, model.initial_point(0), model.free_RVs)
     for name in "cholesky", "iterative":
         (part,) = Parts(roles, partial(plan.is_iterative, name)).models
-        assert (found := hessian.Hessian(part)).solver.name == name
+        found = hessian.Hessian(part)
+        assert found.solver.name == name
         yield Marginal(found)
 
 

@@ -2,7 +2,8 @@
 
 1. ``hyper`` finds the modes of θ, and integrates around them.
 2. ``monte_carlo`` measures and mends what the iterative solver's simulations have left.
-3. ``misfit`` tells whether the latents need exact moves, and ``errors`` how far the means are off.
+3. ``misfit`` tells whether the latents need exact moves, and ``errors`` how far the means are off,
+   by exact ``chains``.
 4. ``draws`` resamples θ, and draws the latents at each value.
 
 ``attributes`` reports on it all.

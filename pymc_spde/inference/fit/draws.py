@@ -13,15 +13,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pymc_spde._runtime.memory import row_groups
 from pymc_spde.inference.fit.misfit import Misfit
 from pymc_spde.inference.hyper.integral import Integral
 from pymc_spde.inference.hyper.weights import quantiles
+from pymc_spde.inference.latent.conditional import Conditional
+from pymc_spde.inference.latent.gaussian import Gaussian
 from pymc_spde.inference.latent.laplace import skew_shift
 from pymc_spde.inference.latent.marginal import Estimate, Marginal
 from pymc_spde.inference.latent.state import State
 from pymc_spde.linalg import NotPositiveDefiniteError
 
-# A batch has at most so many draws, which bounds its temporaries and keeps the cores busy.
+# A batch has at most so many draws, which keeps the cores busy. It has fewer if they are large.
 _BATCH = 128
 # A chain first makes the moves of so many draws, to forget the Gaussian.
 _BURN_IN = 3
@@ -60,10 +63,11 @@ def batches(
     nearest = _neighbours(top.standardised(thetas), known)
     places, sizes = np.unique(nearest, return_counts=True)
     fallback = max(estimates, key=lambda estimate: estimate.value)
+    most = row_groups(_BATCH, len(fallback.expansion.x))[0].stop
     # With the small batches last, the cores end together.
     for place in places[np.argsort(-sizes, kind="stable")]:
         rows, slopes = np.flatnonzero(nearest == place), _slopes(estimates, known, place)
-        for part in np.array_split(rows, -(-len(rows) // _BATCH)):
+        for part in np.array_split(rows, -(-len(rows) // most)):
             given = estimates[place], top.whitener.T @ slopes, fallback, misfit, rng.spawn(1)[0]
             yield Batch(part, thetas[part], *given)
 
@@ -117,11 +121,21 @@ def draw(marginal: Marginal, batch: Batch) -> tuple[np.ndarray, bool]:
     gaussian = gaussian.centred(expansion.x + skew)
     if not misfit.is_harmful:
         z = rng.standard_normal((len(skew), len(batch.rows))).T
-        x, floor = gaussian.color(z) + gaussian.mean, neighbour.value - misfit.shortfall
-        pairs = zip(x, z, strict=True) if floor > -np.inf else ()
-        if all(conditional.logp(row) - gaussian.logp(own) > floor for row, own in pairs):
+        x = gaussian.color(z) + gaussian.mean
+        if misfit.shortfall == np.inf or _are_possible(conditional, gaussian, x, z, batch):
             return x + (batch.thetas - neighbour.theta) @ batch.slopes, False
     return np.array(list(_moved(marginal, batch, State.drawn(conditional, gaussian, rng)))), True
+
+
+def _are_possible(
+    conditional: Conditional, gaussian: Gaussian, x: np.ndarray, z: np.ndarray, batch: Batch
+) -> bool:
+    """Tell whether the model's own log-density rules out none of the draws."""
+    pairs = zip(x, gaussian.free(z), strict=True)
+    least = np.min([conditional.logp(row) + own @ own / 2 for row, own in pairs])
+    if least > conditional.logp(gaussian.mean) - batch.misfit.usual:
+        return True
+    return bool(least - gaussian.log_height > batch.neighbour.value - batch.misfit.shortfall)
 
 
 def _moved(marginal: Marginal, batch: Batch, state: State) -> Iterator[np.ndarray]:

@@ -11,6 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from pymc_spde._runtime.memory import row_groups
+from pymc_spde.inference.fit.chains import Chains, forces_at, weights_of
 from pymc_spde.inference.fit.misfit import Misfit, measure_misfit
 from pymc_spde.inference.fit.monte_carlo import MonteCarlo, measure_monte_carlo
 from pymc_spde.inference.hyper.integral import Integral
@@ -18,12 +20,13 @@ from pymc_spde.inference.hyper.search import Search
 from pymc_spde.inference.latent.conditional import Expansion
 from pymc_spde.inference.latent.laplace import skew_shift
 from pymc_spde.inference.latent.marginal import Each, Marginal
-from pymc_spde.inference.latent.state import LatentMove, State
 from pymc_spde.linalg import NotPositiveDefiniteError
 
 # A few draws clear most models. Otherwise the chain goes on in these rounds, until the error is
 # known to be small, or large, or to within a standard error of _PRECISE.
 _BURN_IN, _FEW, _ROUNDS = 8, 12, (48, 96, *[192] * 14)
+# A round is cut short if its draws would hold more values than this.
+_ROUND_VALUES = 30_000_000
 # In standard deviations: harmless, harmful, and fine enough to tell those apart.
 _SMALL, _LARGE, _PRECISE = 0.12, 0.5, 0.04
 # One slope can mend an error up to this size. A larger one is left as it is, and gets a warning.
@@ -72,11 +75,10 @@ def mended(found: Integral, errors: Errors) -> Integral:
     return replace(found, log_weights=found.log_weights + gains)
 
 
-def _weights(marginal: Marginal, theta: np.ndarray, start: Expansion, z: np.ndarray) -> list[float]:
+def _weights(marginal: Marginal, theta: np.ndarray, start: Expansion, z: np.ndarray) -> np.ndarray:
     conditional = marginal.at(theta)
-    gaussian = conditional.gaussian(start)
-    pairs = zip(gaussian.color(z), z, strict=True)
-    return [conditional.logp(gaussian.mean + x) - gaussian.logp(row) for x, row in pairs]
+    gaussian, parts = conditional.gaussian(start), row_groups(*z.shape)
+    return np.concatenate([weights_of(conditional, gaussian, z[p].astype(float)) for p in parts])
 
 
 class _Comparison:
@@ -92,59 +94,52 @@ class _Comparison:
         # Where ``draws`` centres the latents.
         self._mean = x + skew_shift(marginal.expanded, conditional, gaussian, x, rng, 64)
         self._misfit = measure_misfit(conditional, gaussian.centred(self._mean), found.value, rng)
-        self._move = self._misfit.move() if self._misfit.is_harmful else LatentMove()
-        self._state = State.drawn(conditional, gaussian, rng)
-
-    def _chain(self, burn_in: int, count: int) -> list[State]:
-        states = []
-        for iteration in range(burn_in + count):
-            self._state, probability = self._move(self._state, self._rng)
-            if iteration >= burn_in:
-                states.append(self._state)
-            elif not self._misfit.is_harmful:
-                self._move.learn(probability)
-        return states
+        self._chains = Chains(conditional, gaussian, self._misfit, rng)
 
     def errors(self, checks_hyperparameters: bool) -> Errors:
         """Run the chain for as long as the answer is in doubt."""
-        states = self._chain(*((0, 3) if self._marginal.model.is_gaussian else (_BURN_IN, _FEW)))
+        chains, is_gaussian = self._chains, self._marginal.model.is_gaussian
+        z, weights = chains.draws(*((0, 3) if is_gaussian else (_BURN_IN, _FEW)))
         hyper, slope = np.nan, None
         if checks_hyperparameters and len(self._mode.theta):
-            slopes, rounds = self._missed_slopes(states), list[np.ndarray]()
+            slopes = self._missed_slopes(z, weights)
+            # One chain's first few draws are too near its start to be kept.
+            rounds = [slopes] if chains.width > 1 else []
             to_shifts = self._mode.root.T / self._mode.sds
             for length in _ROUNDS:
                 mean, error = _mean_and_error(slopes @ to_shifts)
                 is_open = (np.abs(mean) + 2 * error > _SMALL) & (error > _PRECISE * bool(rounds))
                 if not is_open.any() or (rounds and np.any(np.abs(mean) - 2 * error > _LARGE)):
                     break
-                states = self._chain(0 if rounds else 4 * _BURN_IN, length)
-                rounds.append(self._missed_slopes(states))
+                count = min(length, max(chains.width, _ROUND_VALUES // z.shape[1]))
+                z, weights = chains.draws(0 if rounds else 4 * _BURN_IN, count)
+                rounds.append(self._missed_slopes(z, weights))
                 slopes = np.concatenate(rounds)
             mean, error = _mean_and_error(slopes @ to_shifts)
             hyper = float(np.fmin(np.sqrt(np.max(mean**2 - error**2, initial=0.0)), np.inf))
             slope = _shrunk(slopes) if rounds and hyper <= _MENDABLE else None
         # Moved draws keep of the Gaussian's error what they remember, and it may be a whole sd.
-        latents = self._misfit.memory**2 if self._misfit.is_harmful else self._latent_error(states)
+        latents = self._misfit.memory**2 if self._misfit.is_harmful else self._latent_error(z)
         return Errors(
             hyper, float(np.fmin(latents, np.inf)), self._misfit, self._monte_carlo, slope
         )
 
-    def _missed_slopes(self, states: list[State]) -> np.ndarray:
+    def _missed_slopes(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """For each draw, estimate the exact slope less the approximate, along the mode's axes."""
-        mode, weights = self._mode, np.array([state.weight for state in states])
+        mode = self._mode
         step = _ITERATIVE_STEP if self._marginal.hessian.solver.probes else _STEP
-        z, thetas = np.array([state.z for state in states]), self._found.theta + step * mode.root.T
+        thetas = self._found.theta + step * mode.root.T
         ends = self._each(_weights, self._marginal, [(t, mode.warm_start(t), z) for t in thetas])
         slopes = (np.array(ends) - weights).T / step
         # A draw at the very edge of the likelihood's support may fall off it.
         slopes = slopes[np.isfinite(slopes).all(axis=1)] + step / 2
         return slopes - self._monte_carlo.own_slope
 
-    def _latent_error(self, states: list[State]) -> float:
+    def _latent_error(self, z: np.ndarray) -> float:
         """Average the remainder, which gives z's mean, as the whole force averages to zero."""
-        gaussian, force = self._state.gaussian, self._state.conditional.force
-        forces, z = np.array([force(s.x) for s in states]), np.array([s.z for s in states])
-        remainders = gaussian.pull_back(forces, plus=z)
+        gaussian, z = self._chains.gaussian, z.astype(float)
+        forces = forces_at(self._chains.conditional, gaussian, z)
+        remainders = gaussian.pull_back(_batch_means(forces), plus=_batch_means(z))
         gap, error = _mean_and_error(gaussian.color(remainders) + (gaussian.mean - self._mean))
         # Among thousands of latents, some stray by several standard errors.
         excess = np.abs(gap) - np.sqrt(2 * np.log(len(gap) + 1)) * error
@@ -163,5 +158,11 @@ def _shrunk(draws: np.ndarray) -> np.ndarray:
 
 def _mean_and_error(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Average rows, with a standard error from batches, as they come from a chain."""
-    batches = [batch.mean(axis=0) for batch in np.array_split(draws, np.clip(len(draws), 1, 12))]
+    batches = _batch_means(draws)
     return draws.mean(axis=0), np.std(batches, axis=0, ddof=1) / np.sqrt(len(batches))
+
+
+def _batch_means(draws: np.ndarray) -> np.ndarray:
+    return np.array(
+        [rows.mean(axis=0) for rows in np.array_split(draws, np.clip(len(draws), 1, 12))]
+    )

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_spde._runtime.memory import row_groups
 from pymc_spde.inference.latent.conditional import Conditional
 from pymc_spde.inference.latent.gaussian import Gaussian
 from pymc_spde.inference.latent.state import LatentMove, State
@@ -44,6 +45,8 @@ class Misfit:
         Whether every draw needs the exact moves. If not, only those near a ruled-out draw do.
     shortfall
         A draw is ruled out if its weight is so far below the log marginal.
+    usual
+        One whose weight is less far below the mean's needs no such test, and so no determinant.
     step_size, thinning
         The moves' step, and their number for each draw.
     memory
@@ -55,6 +58,7 @@ class Misfit:
     step_size: float = 0.2
     thinning: int = 3
     memory: float = 1.0
+    usual: float = -np.inf
 
     def move(self) -> LatentMove:
         """Return a move that is ready for use."""
@@ -69,30 +73,41 @@ def measure_misfit(
     """Compare a Gaussian with the model."""
     if (model := conditional.model).is_gaussian:
         return Misfit()
-    z = rng.standard_normal((_DRAWS, len(gaussian.mean)))
-    departures = gaussian.color(z)
-    draws = gaussian.mean + departures
-    weights = [conditional.logp(x) - gaussian.logp(own) for x, own in zip(draws, z, strict=True)]
-    low, middle = np.quantile(np.maximum(weights, -1e100), [0.16, 0.5])
-    shortfall = log_marginal - middle + _RULED_OUT * (middle - low + 1)
-
-    forces = np.array([conditional.force(x) for x in draws])
-    pushes = np.abs(_with_predictors(conditional, gaussian.color(gaussian.pull_back(forces, z))))
-    sds = np.sqrt(np.mean(_with_predictors(conditional, departures) ** 2, axis=0))
-    # One draw far beyond a wall counts for no more than a whole standard deviation.
-    pushes = np.fmin(pushes / np.where(sds > 0, sds, np.inf), 1.0)
-    scores = pushes.mean(axis=0) - np.sqrt(np.log(len(sds)) / _DRAWS) * pushes.std(axis=0)
     size = len(gaussian.mean)
+    groups = [_compared(conditional, gaussian, rows, rng) for rows in row_groups(_DRAWS, size)]
+    weights, pushes, squares = map(np.concatenate, zip(*groups, strict=True))
+    del groups
+    low, middle = np.quantile(np.maximum(weights, -1e100), [0.16, 0.5])
+    margin, sds = _RULED_OUT * (middle - low + 1), np.sqrt(squares.sum(axis=0) / _DRAWS)
+    # One draw far beyond a wall counts for no more than a whole standard deviation.
+    pushes /= np.where(sds > 0, sds, np.inf)
+    np.fmin(pushes, 1.0, out=pushes)
+    scores = pushes.mean(axis=0) - np.sqrt(np.log(len(sds)) / _DRAWS) * pushes.std(axis=0)
     force, is_concave = _probed(conditional, conditional.predictor(gaussian.mean), sds[size:])
     # An outlier under a heavy tail pushes its own predictor, which matters if a latent follows.
     scores[size:] *= is_concave
     is_shared = np.diff(model.design.pattern.transposed[0].indptr) > _SHARED
     is_skewed = np.any(scores[:size] >= _COEFFICIENT_PUSH, where=model.prior.is_effect & is_shared)
     if scores.max() < _HARMFUL_PUSH and force < _HARMFUL_FORCE and not is_skewed:
-        return Misfit(shortfall=shortfall)
+        central = conditional.logp(gaussian.mean) - gaussian.log_height
+        return Misfit(shortfall=log_marginal - middle + margin, usual=central - middle + margin / 2)
     # The predictors that are pushed most may be stiff and quick, while the widest latents crawl.
     worst = np.append(np.argsort(scores)[-_WATCHED:], np.argsort(sds[:size])[-_WATCHED:])
     return _tuned(State.drawn(conditional, gaussian, rng), worst[sds[worst] > 0], rng)
+
+
+def _compared(
+    conditional: Conditional, gaussian: Gaussian, rows: slice, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return some draws' weights, their pushes, and one row with their departures' squares."""
+    z = rng.standard_normal((rows.stop - rows.start, len(gaussian.mean)))
+    draws = gaussian.color(z)
+    squares = np.sum(_with_predictors(conditional, draws) ** 2, axis=0, keepdims=True)
+    draws += gaussian.mean
+    weights = [conditional.logp(x) - gaussian.logp(own) for x, own in zip(draws, z, strict=True)]
+    forces = np.array([conditional.force(x) for x in draws])
+    pushes = _with_predictors(conditional, gaussian.color(gaussian.pull_back(forces, z)))
+    return np.array(weights), np.abs(pushes), squares
 
 
 def _with_predictors(conditional: Conditional, changes: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pymc as pm
@@ -32,6 +33,8 @@ from pymc_spde.inference.traces import Trace
 
 # Room is asked for the sites at so many values of θ, which is what a long tail takes.
 _EXPECTED_VALUES = 128
+# The batches that wait for a core hold slopes, with at most so many values in all.
+_SLOPE_VALUES, _LEAST_BATCHES = 40_000_000, 8
 
 
 def run_fit(
@@ -179,7 +182,10 @@ def _record(
     for number in sorted(range(len(fitted)), key=lambda number: number not in recorder.stores):
         found, misfit = fitted[number].integral, fitted[number].errors.misfit
         has_sites = bool(found.search.marginal.sites)
-        items = [(number, has_sites, batch) for batch in batches(found, misfit, count, rng)]
-        done = pool.each(_Recorder.record, recorder, items)
+        items = ((number, has_sites, batch) for batch in batches(found, misfit, count, rng))
+        model, done = found.search.marginal.model, []
+        at_a_time = max(_LEAST_BATCHES, _SLOPE_VALUES // (model.x.size * (model.theta.size or 1)))
+        while some := list(islice(items, at_a_time)):
+            done += pool.each(_Recorder.record, recorder, some)
         moved = max(moved, sum(size for size, is_moved in done if is_moved))
     return moved / count

@@ -15,7 +15,7 @@ from pymc_spde.linalg.products import multiply, multiply_transposed
 class CholeskySolver:
     """The exact ``Solver``. ``wide`` lists the rows of A that stay outside H's ``pattern``."""
 
-    name, probes, threads = "cholesky", 0, 1
+    name, probes, threads, at_once = "cholesky", 0, 1, 1
 
     def __init__(self, prior: Pattern, patterns: Patterns, wide: np.ndarray) -> None:
         self._patterns, self._wide = patterns, wide

@@ -40,7 +40,7 @@ class Dynamics:
     def travel(
         self, z: np.ndarray, remainder: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
     ) -> tuple[np.ndarray, float]:
-        """Return the end point, and the growth of ½(|z|² + |momentum|²)."""
+        """Return the end point, and the growth of ½(|z|² + |momentum|²), for z or each row."""
         # Rounding at random keeps the acceptance smooth in the step size. Otherwise tuning hovers
         # between two counts, and may end on one that is seldom accepted.
         wanted = math.floor(_TURN / self.step_size + rng.random())
@@ -50,13 +50,15 @@ class Dynamics:
         # Varying the angle breaks resonances.
         shrink = rng.uniform(0.9, 1.1) * (0.4 if rng.random() < self._short_share else 1.0)
         angle = _TURN / wanted * shrink
-        z, momentum, growth = *_rotate(z, rng.standard_normal(len(z)), angle / 2), 0.0
+        z, momentum, growth = *_rotate(z, rng.standard_normal(z.shape), angle / 2), 0.0
         for left in range(steps, 0, -1):
             impulse = angle * remainder(z)
-            growth += impulse.dot(momentum) + impulse.dot(impulse) / 2
-            if not math.isfinite(growth):
+            growth += np.vecdot(impulse, momentum) + np.vecdot(impulse, impulse) / 2
+            if not np.isfinite(growth).all():
                 return z, np.inf
-            z, momentum = _rotate(z, momentum + impulse, angle if left > 1 else angle / 2)
+            momentum += impulse
+            del impulse  # the next remainder may need the room
+            z, momentum = _rotate(z, momentum, angle if left > 1 else angle / 2)
         return z, growth
 
     def learn(self, probability: float) -> None:
@@ -70,4 +72,5 @@ class Dynamics:
 
 def _rotate(z: np.ndarray, momentum: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:
     """Return new values of both. This overwrites the momentum."""
-    return drot(z, momentum, math.cos(angle), math.sin(angle), overwrite_y=True)
+    both = drot(z.ravel(), momentum.ravel(), math.cos(angle), math.sin(angle), overwrite_y=True)
+    return both[0].reshape(z.shape), both[1].reshape(z.shape)

@@ -38,7 +38,7 @@ _LEAST_ROWS, _LEAST_SHARE, _MOST_EFFECTS = 4, 1 / 8, 8
 class IterativeSolver:
     """The ``Solver`` for fields that have time."""
 
-    name = "iterative"
+    name, at_once = "iterative", 2 * LANES
 
     def __init__(self, model: LatentModel, patterns: Patterns, tally: Tally) -> None:
         self._model, self._patterns, self._tally, prior = model, patterns, tally, model.prior

@@ -58,10 +58,13 @@ class Solver(Protocol):
         As ``fit`` takes it.
     threads
         How many it may take.
+    at_once
+        How many chains it moves in hardly more time than one.
     """
 
     name: str
     threads: int
+    at_once: int
 
     @property
     def probes(self) -> int:

@@ -25,6 +25,8 @@ _LEAST_DAMPING = 0.02
 _LOST = 4.0
 # Newton's method has only to bring the mean within reach of the quadrature.
 _ROUGH_MODE = 1.0
+# An iterative solver ends sooner on a short vector. That suits a step of which only a ratio counts.
+_SHRINK = 2.0**-30
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +119,8 @@ def _joint_stretch(
     change = np.append(change, np.zeros(pattern.nnz - len(change)))
     variances = np.where(pattern.rows == pattern.indices, np.abs(spread.predictors), 0.0)
     sds = np.sqrt(np.bincount(pattern.rows, variances, pattern.shape[0]))
-    direction, moved = gaussian.step(conditional.to_latents(dot(pattern, change, sds)))
+    pull = conditional.to_latents(dot(pattern, change, sds))
+    direction, moved = (part / _SHRINK for part in gaussian.step(_SHRINK * pull))
     eta = conditional.predictor(moved) - conditional.stage.offset
     return -float(eta @ dot(pattern, change, eta) / (direction @ direction or 1.0))
 

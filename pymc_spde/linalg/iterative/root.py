@@ -28,6 +28,8 @@ _DRAW_SHARE, _DRAW_ERROR, _MEAN_ERROR = 1e-6, 1e-2, 1e-4
 # Blocks are in single precision, at twice the speed, if rounding errors of this relative size
 # would be within the tolerance. It is ten times the real size, as their growth is only estimated.
 _ROUNDING = 6e-7
+# A vector whose square is over this would overflow in single precision.
+_HUGE = 1e60
 
 
 @dataclass
@@ -142,8 +144,12 @@ class IterativeRoot:
         result = np.empty(rows.shape)
 
         def solve(first: int) -> None:
-            block = self._block(rows[first : first + LANES])
-            from_block(function(block), self._sources, result[first : first + LANES])
+            given, found = rows[first : first + LANES], result[first : first + LANES]
+            # A force from beyond a wall gives NaN, as it does with a factor, and spoils no other.
+            if np.any(is_lost := ~(np.vecdot(given, given) < _HUGE)):
+                given = np.where(is_lost[:, None], 0.0, given)
+            from_block(function(self._block(given)), self._sources, found)
+            found[is_lost] = np.nan
 
         self.each(range(0, len(rows), LANES), solve)
         return result.reshape(np.shape(vectors))
