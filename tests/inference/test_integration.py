@@ -43,6 +43,7 @@ class Known:
     """A marginal in closed form, with a mode at zero."""
 
     expanded, others, nothing = (), (), Expansion(np.zeros(1))
+    has_exact_gradient = True
 
     def __init__(self, density):
         self.density, self.model = density, SimpleNamespace(hyperprior=lambda theta, others: 0.0)

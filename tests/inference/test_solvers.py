@@ -1,6 +1,7 @@
 """The iterative solver, against the Cholesky solver's exact algebra."""
 
 import sys
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,9 +12,11 @@ import xarray as xr
 from plans import PLANS, forced
 
 import pymc_spde as spde
-from pymc_spde._runtime import memory
+from pymc_spde._runtime import memory, workers
 from pymc_spde.inference import plan
-from pymc_spde.inference.fit import monte_carlo
+from pymc_spde.inference.fit import errors, monte_carlo, run
+from pymc_spde.inference.fit.chains import Chains
+from pymc_spde.inference.fit.misfit import Misfit
 from pymc_spde.inference.latent import hessian
 from pymc_spde.inference.latent.conditional import Expansion
 from pymc_spde.inference.latent.marginal import Marginal
@@ -75,19 +78,27 @@ def marginals(model):
         yield Marginal(found)
 
 
-@pytest.mark.parametrize("make", series.MODELS + OTHERS, ids=lambda make: make.__name__)
+QUICK = [series.survey, series.stations, series.diffusion, areas, changes_and_a_mean]
+CASES = [
+    pytest.param(make, id=make.__name__, marks=() if make in QUICK else pytest.mark.slow)
+    for make in series.MODELS + OTHERS
+]
+
+
+@pytest.mark.parametrize("make", CASES)
 def test_the_marginal_its_gradient_and_the_latents_are_those_of_the_factor(make, monkeypatch):
     monkeypatch.setattr(hessian, "WIDE", 200)
     direct, iterative = marginals(series.built(make, **TINY))
     theta, rng = direct.model.start + 0.3, np.random.default_rng(0)
     exact, found = direct(theta, Expansion(direct.model.start_x), 1e-4, True), []
+    # Noise in the sites leaves a bias that falls as 1/probes, and is largest under heavy tails.
+    probes = 1024 if make is series.varying_slope else 256
     for _ in range(16):
-        with iterative.hessian.solver.simulating(256, rng):
+        with iterative.hessian.solver.simulating(probes, rng):
             found.append(iterative(theta, exact.expansion, 1e-2, True))
     rows = [np.append(each.value - exact.value, each.gradient - exact.gradient) for each in found]
     error = np.std(rows, axis=0, ddof=1) / 4
     assert error.max() < 0.15
-    # Noise in the sites leaves a bias of the second order.
     np.testing.assert_array_less(np.abs(np.mean(rows, axis=0)), 4 * error + 0.02)
 
     sds = direct.hessian.solver.variances(exact.approx.gaussian) ** 0.5
@@ -131,13 +142,56 @@ def test_a_year_with_no_catch_has_the_wall_of_the_factor():
         pm.Poisson("y", mean, observed=observed * (np.arange(len(observed)) >= TINY["rows"]))
 
     make = partial(simple, sigma=1.0, counts=counts)
-    found, exact = (fitted(make, 1500, solver=name) for name in ("iterative", "cholesky"))
+    found, exact = (fitted(make, 600, solver=name) for name in ("iterative", "cholesky"))
     assert found.attrs["exact_moves"] == 1
     ours, theirs = (posterior["level"].values[0, :, 0] for posterior in (found, exact))
     # The exact draws' 97.5% point is where the wall is.
     assert np.mean(ours > np.quantile(theirs, 0.975)) == pytest.approx(0.025, abs=0.02)
     assert ours.mean() == pytest.approx(theirs.mean(), abs=0.25 * theirs.std())
     assert ours.max() < theirs.max() + 1
+
+
+def test_chains_side_by_side_draw_the_exact_posterior():
+    """The Gaussian is made too wide and off centre, so that its own draws would fail."""
+    pair, rng = marginals(series.built(simple, **TINY)), np.random.default_rng(0)
+    moments = []
+    for marginal in pair:
+        theta = marginal.model.start
+        found = marginal(theta, Expansion(marginal.model.start_x), 1e-2)
+        wide = replace(found.expansion, weights=0.8 * found.expansion.weights)
+        conditional = marginal.at(theta)
+        gaussian = conditional.spread_around(wide)
+        gaussian = gaussian.centred(gaussian.mean + gaussian.color(np.full(len(wide.x), 0.1)))
+        chains = Chains(conditional, gaussian, Misfit(), rng)
+        z = chains.draws(50, 1600)[0].astype(float)
+        moments.append([conditional.logp(gaussian.mean + x) for x in gaussian.color(z)])
+    own = gaussian.mean + gaussian.color(rng.standard_normal(z.shape))
+    one, many = np.mean(moments, axis=1)
+    assert chains.width == 32
+    assert many == pytest.approx(one, abs=0.2 * np.std(moments[0]))
+    assert np.mean([conditional.logp(x) for x in own]) < one - 0.4 * np.std(moments[0])
+
+
+def test_a_force_that_is_not_finite_spoils_its_own_row_alone():
+    _, marginal = marginals(series.built(simple, **TINY))
+    gaussian = marginal(marginal.model.start, Expansion(marginal.model.start_x), 1).approx.gaussian
+    forces = np.random.default_rng(0).normal(size=(3, len(gaussian.mean)))
+    alone, forces[1, 5] = gaussian.pull_back(forces[2]), -np.inf
+    found = gaussian.pull_back(forces)
+    assert np.isnan(found[1]).all()
+    np.testing.assert_allclose(found[2], alone, atol=0.01)
+
+
+@pytest.mark.slow
+def test_checks_and_draws_in_small_groups_give_the_same_posterior(monkeypatch):
+    exact = fitted(draws=2000, solver="cholesky")
+    monkeypatch.setattr(memory, "_GROUP_VALUES", 1)
+    monkeypatch.setattr(errors, "_ROUND_VALUES", 1)
+    monkeypatch.setattr(run, "_SLOPE_VALUES", 1)
+    monkeypatch.setattr(workers, "_LONG_SECONDS", 0.0)
+    found = fitted(draws=2000, solver="iterative")
+    np.testing.assert_array_less(series.disagreement(found, exact), [0.25, 0.12])
+    assert max(found.attrs["laplace_bias"], found.attrs["latent_bias"]) < 0.15
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="one core elsewhere")

@@ -56,8 +56,7 @@ class Dynamics:
             growth += np.vecdot(impulse, momentum) + np.vecdot(impulse, impulse) / 2
             if not np.isfinite(growth).all():
                 return z, np.inf
-            momentum += impulse
-            del impulse  # the next remainder may need the room
+            momentum = np.add(impulse, momentum, out=impulse)
             z, momentum = _rotate(z, momentum, angle if left > 1 else angle / 2)
         return z, growth
 
