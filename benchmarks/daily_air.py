@@ -44,7 +44,7 @@ def germany():
     for sizes in MESHES:
         started, (mesh, model) = time.perf_counter(), air_model(**sizes)
         with peak_memory() as peak:
-            idata = spde.fit(200, model=model, solver="iterative", **QUIET)
+            idata = spde.fit(200, model=model, **QUIET)
         cost = f"{time.perf_counter() - started:.0f} s, {peak.gigabytes:.1f} GB"
         kinds = [f"`{finding.kind}`" for finding in spde.check(idata, model=model).findings]
         rows.append(

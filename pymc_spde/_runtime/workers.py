@@ -70,9 +70,10 @@ class Workers:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._retire()
+        self.retire()
 
-    def _retire(self) -> None:
+    def retire(self) -> None:
+        """End the processes. The next job forks new ones."""
         pipe, pool, self._pipe, self._pool = self._pipe, self._pool, (), None
         for end in pipe:
             os.close(end)
@@ -93,7 +94,7 @@ class Workers:
                         done += 1
                         yield result
                     if time.monotonic() > started + _LONG_SECONDS:
-                        self._retire()
+                        self.retire()
                     return
                 self._cores = 1
             yield function(self._subject, *items[done])

@@ -21,7 +21,8 @@ _WORTH_INTERPOLATING = 10_000
 # An independent draw of more hyperparameters than this is accepted too seldom.
 _DRAWN_TOGETHER = 8
 # From so many entries for each latent on, a factor takes over twice the iterative solver's time.
-_WIDE_FACTOR = 600
+# The second number holds for a factor of so many bytes, beside which fixed costs are nothing.
+_WIDE_FACTOR, _WIDE_LONG_FACTOR, _LONG_FACTOR_BYTES = 600, 250, 1.6e8
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,8 @@ def is_iterative(requested: str, extent: Extent | None, is_coupled: bool) -> boo
             "most three predictors. Here a term couples more, as a sum over a region or a softmax "
             "does. Use solver='cholesky'."
         )
-    is_large = _factor_width(extent) > _WIDE_FACTOR or _factor_bytes(extent) > total_memory() / 4
+    widest = _WIDE_LONG_FACTOR if _factor_bytes(extent) > _LONG_FACTOR_BYTES else _WIDE_FACTOR
+    is_large = _factor_width(extent) > widest or _factor_bytes(extent) > total_memory() / 4
     if not is_coupled and (requested == "iterative" or (requested == "auto" and is_large)):
         return True
     remedy = "Use spde.fit, whose iterative solver needs no such factor."

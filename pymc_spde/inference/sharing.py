@@ -34,6 +34,14 @@ class Pool:
         with self._workers, np.errstate(all="ignore"):
             yield
 
+    @contextlib.contextmanager
+    def changed(self, change: contextlib.AbstractContextManager[object]) -> Iterator[None]:
+        """Let the processes see a passing change to what they inherit."""
+        self._workers.retire()
+        with change:
+            yield
+        self._workers.retire()
+
     def each(
         self, function: Callable[..., Result], subject: object, items: Sequence[tuple]
     ) -> list[Result]:

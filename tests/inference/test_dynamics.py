@@ -69,7 +69,7 @@ def test_a_move_is_undone_by_reversing_its_momentum(steps, monkeypatch):
 
     class Reversing(np.random.Generator):
         def standard_normal(self, size):
-            return -momenta[-1] if momenta else np.linspace(-1, 2, size)
+            return -momenta[-1] if momenta else np.linspace(-1, 2, *size)
 
     monkeypatch.setattr(dynamics_module, "_rotate", spy)
     start = np.linspace(2, -2, 10)

@@ -17,6 +17,7 @@ from pymc_spde.inference import plan
 from pymc_spde.inference.fit import errors, monte_carlo, run
 from pymc_spde.inference.fit.chains import Chains
 from pymc_spde.inference.fit.misfit import Misfit
+from pymc_spde.inference.hyper.search import Search, find_modes
 from pymc_spde.inference.latent import hessian
 from pymc_spde.inference.latent.conditional import Expansion
 from pymc_spde.inference.latent.marginal import Marginal
@@ -151,6 +152,14 @@ def test_a_year_with_no_catch_has_the_wall_of_the_factor():
     assert ours.max() < theirs.max() + 1
 
 
+@pytest.mark.parametrize(("make", "probes"), [(simple, 32), (series.varying_slope, 128)])
+def test_outliers_call_for_more_probes(make, probes):
+    direct, iterative = marginals(series.built(make, times=4, rows=150, edge=0.4))
+    given = direct.model.start, direct.model.start_x, np.random.default_rng(0)
+    modes = find_modes(direct, *given, is_thorough=False).modes
+    assert monte_carlo.probes_needed(Search(iterative, modes)) == probes
+
+
 def test_chains_side_by_side_draw_the_exact_posterior():
     """The Gaussian is made too wide and off centre, so that its own draws would fail."""
     pair, rng = marginals(series.built(simple, **TINY)), np.random.default_rng(0)
@@ -252,6 +261,7 @@ def test_what_it_cannot_take_is_named(make, solver, message):
 def test_size_chooses_the_solver_unless_the_likelihood_forbids():
     assert not plan.is_iterative("auto", Extent(times=5, width=500), is_coupled=False)
     assert plan.is_iterative("auto", Extent(times=20, width=700), is_coupled=False)
+    assert plan.is_iterative("auto", Extent(times=365, width=181), is_coupled=False)
     assert not plan.is_iterative("auto", Extent(times=20, width=700), is_coupled=True)
 
 

@@ -18,8 +18,12 @@ from pymc_spde.inference.latent.marginal import Each, Marginal
 # Replicates come in rounds, until no hyperparameter has a standard error over _PRECISE of its sd.
 _ROUND, _MAX_ROUNDS, _PRECISE = 4, 4, 0.1
 # Noise in the sites' variances brings back 2/probes of the bias of Laplace's method, which grows as
-# the root of the number of rows. So a replicate's probes grow too, from this least number.
-_LEAST_PROBES, _PROBES_PER_ROOT = 64, 0.2
+# the root of the number of rows. So a replicate has at least twice the search's probes, and as many
+# again for each so much of that root.
+_LEAST_MULTIPLE, _ROOT_OF_ROWS = 2, 160
+# Sites that take precision away, as outliers' do, are far more sensitive to that noise. If this
+# share of them take this share of their predictors' precision, all probes are multiplied.
+_MANY_SITES, _TAKEN, _MORE_PROBES = 0.005, 0.05, 4
 # The gradient errs by the root of this.
 _TOLERANCE = 0.1
 
@@ -45,6 +49,15 @@ class MonteCarlo:
     log_marginal: float = 0.0
 
 
+def probes_needed(search: Search) -> int:
+    """Return how many probes the sites at the heaviest mode call for."""
+    hessian, sites = search.marginal.hessian, search.modes[0].probes[0].expansion
+    if not (hessian.solver.probes and len(sites.spread)):
+        return hessian.solver.probes
+    shares = np.bincount(hessian.weights.rows[: len(sites.spread)], sites.weights * sites.spread)
+    return hessian.solver.probes * (_MORE_PROBES if np.mean(shares < -_TAKEN) > _MANY_SITES else 1)
+
+
 def measure_monte_carlo(search: Search, rng: np.random.Generator, each: Each) -> MonteCarlo:
     """Evaluate replicates at the heaviest mode, unless the solver is exact."""
     marginal, mode = search.marginal, search.modes[0]
@@ -52,7 +65,8 @@ def measure_monte_carlo(search: Search, rng: np.random.Generator, each: Each) ->
     if not marginal.hessian.solver.probes:
         return MonteCarlo(np.empty(0) if top.gradient is None else top.gradient @ mode.root)
     rows = 0 if marginal.model.is_gaussian else marginal.hessian.weights.shape[0]
-    probes, found = max(_LEAST_PROBES, int(_PROBES_PER_ROOT * rows**0.5)), list[np.ndarray]()
+    probes = int(marginal.hessian.solver.probes * max(_LEAST_MULTIPLE, rows**0.5 / _ROOT_OF_ROWS))
+    found = list[np.ndarray]()
     for _ in range(_MAX_ROUNDS):
         items = [(top.theta, top.expansion, probes, own) for own in rng.spawn(_ROUND)]
         found += each(_replicate, marginal, items)

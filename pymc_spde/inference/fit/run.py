@@ -19,6 +19,7 @@ from pymc_spde.distributions.node_axes import label_fields
 from pymc_spde.inference.fit.attributes import Fitted, diagnostics, mode_values
 from pymc_spde.inference.fit.draws import Batch, batches, draw
 from pymc_spde.inference.fit.errors import estimate_errors, mended
+from pymc_spde.inference.fit.monte_carlo import probes_needed
 from pymc_spde.inference.hyper.integration import MAX_VALUES, integrate
 from pymc_spde.inference.hyper.search import find_modes
 from pymc_spde.inference.latent.hessian import Hessian
@@ -128,12 +129,17 @@ def _fit_part(
 ) -> Fitted:
     task, model = bar.add_task("Finding the mode", total=None), marginal.model
     pool.on_result = lambda _: bar.advance(task)
-    given = model.start, model.start_x, rng, plan.newton_steps
-    search = find_modes(marginal, *given, is_thorough=budget != 0, each=pool.each)
-    bar.reset(task, description="Integrating")
-    found = integrate(search, MAX_VALUES if budget is None else budget, rng, pool.each)
-    bar.reset(task, description="Checking")
-    errors = estimate_errors(found.search, rng, pool.each, checks_hyperparameters=budget != 0)
+    given = rng, plan.newton_steps, budget != 0, pool.each
+    search = find_modes(marginal, model.start, model.start_x, *given)
+    with ExitStack() as stack:
+        if (probes := probes_needed(search)) > marginal.hessian.solver.probes:
+            stack.enter_context(pool.changed(marginal.hessian.solver.simulating(probes, rng)))
+            top = search.modes[0].probes[0]
+            search = find_modes(marginal, top.theta, top.expansion.x, *given)
+        bar.reset(task, description="Integrating")
+        found = integrate(search, MAX_VALUES if budget is None else budget, rng, pool.each)
+        bar.reset(task, description="Checking")
+        errors = estimate_errors(found.search, rng, pool.each, checks_hyperparameters=budget != 0)
     bar.remove_task(task)
     return Fitted(mended(found, errors), errors)
 
