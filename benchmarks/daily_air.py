@@ -11,7 +11,7 @@ from published import DATA, QUIET, mean_sd
 
 import pymc_spde as spde
 
-MESHES = {"max_edge": (130, 400), "offset": (30, 400)}, {"max_edge": (27, 200), "offset": (30, 700)}
+MESHES = {"max_edge": (130, 400), "offset": (30, 400)}, {"max_edge": (21, 200), "offset": (30, 700)}
 # What release 5a7fe72 found on the coarse mesh.
 EARLIER = {
     "range": "694 (18)",

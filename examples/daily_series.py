@@ -21,7 +21,7 @@ STATIONS = 60
 
 rng, dates = np.random.default_rng(1), pd.date_range("2025-01-01", "2025-12-31")
 xy = rng.uniform(0, 400, (STATIONS, 2))
-mesh = spde.Mesh.from_points(xy, max_edge=(35, 120), offset=(20, 200))
+mesh = spde.Mesh.from_points(xy, max_edge=(35, 120), offset=(20, 200), nodes_at_points=True, cutoff=10)
 field = spde.Matern.dist(mesh, range=200, sigma=0.6, over=spde.AR1(len(dates), 0.7))
 winter = np.cos(2 * np.pi * np.arange(len(dates)) / 365)
 truth = pm.draw(field, random_seed=rng, mode="FAST_COMPILE") @ mesh.projector(xy).T
@@ -57,11 +57,11 @@ if __name__ == "__main__":
 
     figure, axes = plt.subplots(1, 2, figsize=(13, 3.9), width_ratios=[1, 2], layout="constrained")
     spde.plot.field(mesh, idata.posterior["u"], time=195, label="field", ax=axes[0])
-    axes[0].plot(*xy.T, "k.", *xy[0], "r*", markersize=6)
+    axes[0].plot(*xy.T, "k.", *xy[0], "ro")
     axes[0].set(xlabel="km", ylabel="km", title="15 July")
     axes[1].fill_between(dates[summer], filled["lower"], filled["upper"], alpha=0.3, label="95%")
     axes[1].plot(dates[summer], filled["mean"], label="posterior mean")
     axes[1].plot(dates[summer], truth[summer, 0], "k.", label="truth")
-    axes[1].set(ylabel="log concentration", title="The starred station, with no data in July")
+    axes[1].set(ylabel="log concentration", title="The red station, with no data in July")
     axes[1].legend()
     figure.savefig("daily_series.png", dpi=90)

@@ -154,7 +154,7 @@ def test_a_year_with_no_catch_has_the_wall_of_the_factor():
 
 @pytest.mark.parametrize(("make", "probes"), [(simple, 32), (series.varying_slope, 128)])
 def test_outliers_call_for_more_probes(make, probes):
-    direct, iterative = marginals(series.built(make, times=4, rows=150, edge=0.4))
+    direct, iterative = marginals(series.built(make, times=4, rows=120, edge=0.13))
     given = direct.model.start, direct.model.start_x, np.random.default_rng(0)
     modes = find_modes(direct, *given, is_thorough=False).modes
     assert monte_carlo.probes_needed(Search(iterative, modes)) == probes
