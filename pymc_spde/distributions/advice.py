@@ -7,6 +7,7 @@ import pandas as pd
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 
+from pymc_spde._labels import as_index
 from pymc_spde._warnings import warn
 from pymc_spde.interpreter import evaluate
 from pymc_spde.mesh import space_of
@@ -35,7 +36,7 @@ def warn_of_short_range(family: Family, parameters: Parameters) -> None:
 
 def warn_of_uneven_labels(name: str, dim: str, labels: Sequence[Hashable]) -> None:
     """Warn if the times of a field that takes equal steps are labelled as if it did not."""
-    index = pd.Index(list(labels), tupleize_cols=False)
+    index = as_index(labels)
     if index.inferred_type == "period":
         times = pd.PeriodIndex(index).asi8
     elif index.inferred_type in ("date", "datetime", "datetime64"):

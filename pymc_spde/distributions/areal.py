@@ -2,14 +2,27 @@
 
 from typing import Any
 
+import pymc as pm
 from pytensor.tensor import TensorLike
 
 from pymc_spde._graph_types import Tensor
+from pymc_spde._labels import as_index
 from pymc_spde.distributions.field import Field, FieldRV
 from pymc_spde.mesh.reading.neighbours import as_adjacency
 from pymc_spde.precision.areal import BYM2Family, ICARFamily
 from pymc_spde.precision.parameters import as_parameter
 from pymc_spde.precision.time import Process
+
+
+class _Areal(Field):
+    """An effect whose areas stand in the order of the model's coords, if both have labels."""
+
+    def __new__(cls, name: str, neighbours: object, *args: Any, **kwargs: Any) -> Tensor:
+        dims, model = kwargs.get("dims"), pm.Model.get_context(error_if_none=False)
+        dim = dims[-1] if isinstance(dims, list | tuple) and dims else dims
+        if model is not None and isinstance(dim, str) and model.coords.get(dim) is not None:
+            neighbours = as_adjacency(neighbours, as_index(model.coords[dim]).rename(dim))
+        return super().__new__(cls, name, neighbours, *args, **kwargs)
 
 
 class ICARRV(FieldRV):
@@ -19,7 +32,7 @@ class ICARRV(FieldRV):
     _print_name = ("ICAR", "\\operatorname{ICAR}")
 
 
-class ICAR(Field):
+class ICAR(_Areal):
     """An effect that is alike in neighbouring areas: the scaled intrinsic autoregression.
 
     Each connected part of the map sums to zero exactly, and the geometric mean of its variances
@@ -28,10 +41,11 @@ class ICAR(Field):
     Parameters
     ----------
     name : str
-    neighbours : matrix, libpysal graph or polygons
-        A symmetric adjacency matrix, dense or sparse, whose entries may be weights. Or a libpysal
-        ``Graph`` or ``W``. Or one polygon per area, such as a GeoDataFrame: those that touch,
-        overlap, or come within a thousandth of the smaller one's width are neighbours.
+    neighbours : matrix, lists, dict, libpysal graph or polygons
+        A symmetric adjacency matrix, dense or sparse, whose entries may be weights. Or each area's
+        list of neighbours. Or a libpysal ``Graph`` or ``W``. Or one polygon per area, such as a
+        GeoDataFrame: those that touch, overlap, or come within a thousandth of the smaller one's
+        width are neighbours. Areas with labels are matched to the coords of ``dims``.
     sigma : float or tensor
         The typical standard deviation of an area.
     over : AR1, RandomWalk or IID, optional
@@ -69,7 +83,7 @@ class BYM2RV(FieldRV):
     _print_name = ("BYM2", "\\operatorname{BYM2}")
 
 
-class BYM2(Field):
+class BYM2(_Areal):
     """The usual effect in disease mapping: partly shared with neighbours, partly an area's own.
 
     It is sigma (√(1 − rho) v + √rho u), where v is standard normal, and u is `ICAR` with a sigma
@@ -78,7 +92,7 @@ class BYM2(Field):
     Parameters
     ----------
     name : str
-    neighbours : matrix, libpysal graph or polygons
+    neighbours : matrix, lists, dict, libpysal graph or polygons
         As for `ICAR`.
     sigma : float or tensor
         The typical standard deviation of an area.

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from pytensor.tensor import TensorLike
 
 from pymc_spde._graph_types import Tensor
@@ -10,7 +9,7 @@ from pymc_spde.distributions.field import Field, FieldRV
 from pymc_spde.distributions.priors import warn_of_planar_prior
 from pymc_spde.mesh import Mesh, require_mesh, space_of
 from pymc_spde.precision.diffusion import DiffusionFamily
-from pymc_spde.precision.gaps import Unit, as_gaps
+from pymc_spde.precision.gaps import Unit, as_gaps, time_labels
 from pymc_spde.precision.parameters import as_parameter
 from pymc_spde.precision.time import Process
 
@@ -85,5 +84,5 @@ class Diffusion(Field):
         warn_of_planar_prior(parameters["time_range"], "time")
         if space_of(mesh).dim == 1:
             warn_of_planar_prior(parameters["range"], f"this {space_of(mesh).kind}")
-        family = DiffusionFamily(mesh, gaps, is_counted=np.isscalar(times))
+        family = DiffusionFamily(mesh, gaps, time_labels(times))
         return cls.from_family(family, parameters, over, **kwargs)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
@@ -22,6 +23,7 @@ from scipy import sparse
 
 from pymc_spde._compat import standard_normal
 from pymc_spde._graph_types import Tensor
+from pymc_spde._labels import as_index, differences, is_count, is_shuffled, keys
 from pymc_spde.distributions.advice import warn_of_short_range, warn_of_uneven_labels
 from pymc_spde.distributions.coordinates import Coordinates, flatten, unflatten
 from pymc_spde.distributions.interpreted import InterpretedRV
@@ -134,6 +136,19 @@ def _require_shape(family: Family, found: tuple[int | None, ...], what: str) -> 
         )
 
 
+def _require_same_times(name: str, dim: str, times: pd.Index, labels: pd.Index) -> None:
+    """Refuse coords that are mostly the times, but not row for row. Others only rename them."""
+    ours, theirs = keys(times), keys(labels)
+    counts = any(is_count(side, first) for side in (times, labels) for first in (0, 1))
+    is_near = not counts and not ours.equals(theirs) and ours.isin(theirs).mean() > 0.5
+    if is_near or is_shuffled(times, labels):
+        raise ValueError(
+            f"The times of {name} are not the coords of {dim!r} "
+            f"({differences(times, labels, 'the times', 'the coords')}). Give both the same "
+            "increasing times, as from numpy.unique."
+        )
+
+
 def completed(
     family: Family, parameters: Parameters, over: Process | None
 ) -> tuple[Family, dict[str, Tensor]]:
@@ -173,9 +188,13 @@ class Field(Continuous):
         """Add the field to the model in context."""
         rv, model = super().__new__(cls, name, *args, **kwargs), pm.modelcontext(None)
         dims = model.named_vars_to_dims.get(rv.name, ())
-        for axis in rv.owner.op.family.counted_axes if dims and is_field(rv) else ():
-            if (labels := model.coords.get(dims[axis])) is not None:
+        for axis, times in rv.owner.op.family.time_axes if dims and is_field(rv) else ():
+            if (labels := model.coords.get(dims[axis])) is None:
+                continue
+            if times is None:
                 warn_of_uneven_labels(rv.name, dims[axis], labels)
+            else:
+                _require_same_times(rv.name, dims[axis], times, as_index(labels))
         return rv
 
     @classmethod

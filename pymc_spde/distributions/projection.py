@@ -14,6 +14,7 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.shape import Reshape
 
 from pymc_spde._graph_types import Tensor
+from pymc_spde._labels import require_same_rows
 from pymc_spde._types import Points
 from pymc_spde.distributions.node_axes import node_axes
 from pymc_spde.distributions.whitening import typical_values
@@ -63,6 +64,7 @@ def project(
     field = field if isinstance(field, Variable) else constant(as_floats(field, "field"))
     require_same_mesh(mesh, field)
     field = pt.specify_shape(field, (None,) * (field.ndim - 1) + (mesh.n_nodes,))
+    require_same_rows(time, points, "time")
     n_times = 1
     if time is not None:
         if field.ndim < 2:

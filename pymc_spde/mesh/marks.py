@@ -9,8 +9,10 @@ import re
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from pymc_spde._labels import as_index, is_count
 from pymc_spde.mesh.mesh import Mesh, space_of
 
 _MARK = "mesh"
@@ -34,7 +36,7 @@ def _marks(values: xr.DataArray) -> dict[Hashable, str]:
 
 
 def require_fitted_mesh(mesh: Mesh, values: object) -> None:
-    """Refuse draws that are marked with another mesh."""
+    """Refuse draws that are marked with another mesh, or whose nodes have been reordered."""
     if not isinstance(values, xr.DataArray):
         return
     own, along = space_of(mesh).mark, set(_marks(values).values())
@@ -44,6 +46,27 @@ def require_fitted_mesh(mesh: Mesh, values: object) -> None:
             f"The field{named} is used with another mesh than the one it was fitted on. Use that "
             "mesh: mesh.save and Mesh.load keep it between runs."
         )
+    for dim in _marks(values):
+        labels = values.get_index(dim)
+        if not labels.is_monotonic_increasing and _are_numbers(labels):
+            raise ValueError(
+                f"The nodes along {dim!r} are out of the mesh's order: {labels[:5].tolist()} come "
+                f"first. Put them back with .sortby({dim!r})."
+            )
+
+
+def _are_numbers(labels: pd.Index) -> bool:
+    return pd.api.types.is_integer_dtype(labels) and is_count(labels.sort_values())
+
+
+def own_labels(values: xr.DataArray, dim: Hashable) -> pd.Index | None:
+    """Give the labels along a dimension, unless it has none but the numbers that ArviZ makes up."""
+    if dim not in values.indexes:
+        return None
+    labels = as_index(values.indexes[dim])
+    if not is_count(labels):
+        return labels
+    return None if _DEFAULT_NAME.fullmatch(str(dim)) else pd.Index(labels.to_numpy(), name=dim)
 
 
 def place_dim(values: xr.DataArray, dims: Sequence[Hashable], count: int) -> Hashable | None:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import shapely
 import xarray as xr
 
-from pymc_spde.mesh.marks import place_dim
+from pymc_spde._labels import as_index, row_positions
+from pymc_spde.mesh.marks import own_labels, place_dim
 from pymc_spde.mesh.reading.neighbours import as_areas
 from pymc_spde.plot.axes import colour_bar, panels
 from pymc_spde.plot.cells import as_summary
@@ -38,7 +41,7 @@ def choropleth(
     Parameters
     ----------
     areas : GeoDataFrame, GeoSeries or sequence of polygons
-        In the order of the values.
+        Matched to the values by label if both have labels, and otherwise by position.
     draws : xarray.DataArray, xarray.Dataset or array_like
         The draws of an effect such as `BYM2`, or a result of `evaluate` or `summarize`. One value
         per area is drawn as it is, and an area whose value is missing is left blank.
@@ -63,8 +66,16 @@ def choropleth(
     if statistic not in STATISTICS:
         raise ValueError(f"`statistic` is one of {STATISTICS}, not {statistic!r}.")
     polygons = as_areas(areas, "areas")
+    rows = as_index(draws.index) if isinstance(draws, pd.Series) else None
     draws = draws if isinstance(draws, xr.Dataset) else labelled_draws(draws).astype(float)
-    values = _by_area(as_summary(draws, transform)[statistic], len(polygons))
+    values = as_summary(draws, transform)[statistic]
+    dim = place_dim(values, values.dims, len(polygons))
+    if rows is None and values.dims:
+        rows = own_labels(values, dim or values.dims[-1])
+    if isinstance(areas, pd.DataFrame | pd.Series) and not isinstance(rows, pd.RangeIndex | None):
+        order = row_positions(areas, rows, "areas", "the values")
+        polygons = polygons if order is None else polygons[order]
+    values = _by_area(values, dim, len(polygons))
     selection, titles = panels_over(values, values.dims[:-1], time)
     values = values.isel(selection)
     if label is None:
@@ -89,9 +100,9 @@ def choropleth(
     return axes if values.ndim == 2 else axes[0]
 
 
-def _by_area(values: xr.DataArray, count: int) -> xr.DataArray:
+def _by_area(values: xr.DataArray, dim: Hashable | None, count: int) -> xr.DataArray:
     """Put the areas along the last dimension."""
-    if (dim := place_dim(values, values.dims, count)) is None or values.ndim > 2:
+    if dim is None or values.ndim > 2:
         raise ValueError(
             f"There are {count} areas, but the values have shape {values.shape}. Give one value "
             "for each area, with at most one more dimension, for time."

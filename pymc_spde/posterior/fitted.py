@@ -13,12 +13,12 @@ from pytensor.graph import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from pymc_spde._labels import as_index, differences, keys
 from pymc_spde.distributions.node_axes import node_axes
 from pymc_spde.distributions.whitening import typical_values
 from pymc_spde.interpreter import evaluate, rebuilt
 from pymc_spde.mesh.marks import require_fitted_mesh
 from pymc_spde.posterior.draws import SAMPLE_DIMS
-from pymc_spde.posterior.labels import as_coordinate
 
 
 class FittedModel:
@@ -103,12 +103,15 @@ class FittedModel:
     def _require_same_labels(self, stored: xr.DataArray, dim: str) -> None:
         if (labels := self.model.coords.get(dim)) is None:
             return
-        ours, theirs = as_coordinate(dim, labels).to_numpy().tolist(), stored[dim].values.tolist()
-        # Dates and tuples change their type on the way through a file, so they are let pass.
-        if ours != theirs and any({*map(type, ours + theirs)} == {kind} for kind in (int, str)):
+        ours, theirs = as_index(labels), as_index(stored.indexes[dim])
+        if ours.equals(theirs) or keys(ours).equals(keys(theirs)):
+            return
+        # Labels that no file can hold, such as tuples, may have been replaced to save the draws.
+        if ours.inferred_type == theirs.inferred_type or keys(ours).isin(keys(theirs)).any():
             raise ValueError(
-                f"The draws of {stored.name!r} have the labels {theirs[:10]} along {dim!r}, but "
-                f"the model has {ours[:10]}. Build the model with the coords that were fitted."
+                f"The draws of {stored.name!r} have other labels along {dim!r} than the model "
+                f"({differences(theirs, ours, 'the draws', 'the model')}). Build the model with "
+                "the coords that were fitted."
             )
 
     def _require_same_data(self, deterministic: Variable) -> None:

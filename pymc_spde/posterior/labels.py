@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 
-import pandas as pd
 import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
+from pymc_spde._labels import as_index
 from pymc_spde.posterior.draws import SAMPLE_DIMS
 
 Dims = str | Sequence[str | None] | None
@@ -50,4 +50,4 @@ def axis_labels(
 
 def as_coordinate(name: str, labels: Sequence[Hashable]) -> xr.DataArray:
     """Turn a model's labels, which may be dates or tuples, into a coordinate."""
-    return xr.DataArray(pd.Index(list(labels), tupleize_cols=False).to_numpy(), dims=name)
+    return xr.DataArray(as_index(labels).to_numpy(), dims=name)

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from scipy import sparse
 
@@ -209,8 +210,9 @@ class Family:
         Only then is the mesh judged against the range, and the correlation drawn.
     time_gaps
         The steps in time, if they should be short beside the parameter ``time_range``.
-    counted_axes
-        The axes, from the end, whose steps in time are equal because only their number was given.
+    time_axes
+        The axes of time, counted from the end, each with its times: None if only their number was
+        given.
     """
 
     shape: tuple[int, ...]
@@ -219,7 +221,7 @@ class Family:
     shares: tuple[str, ...] = ()
     is_matern = False
     time_gaps: np.ndarray | None = None
-    counted_axes: tuple[int, ...] = ()
+    time_axes: tuple[tuple[int, pd.Index | None], ...] = ()
 
     def precision(self, parameters: Parameters) -> Precision:
         """Build the precision from symbolic parameters. Its pattern never depends on them."""

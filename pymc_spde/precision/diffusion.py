@@ -15,6 +15,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
 from pymc_spde._graph_types import Tensor
@@ -41,8 +42,8 @@ class DiffusionFamily(Family):
     scales = ("range", "sigma", "time_range")
     is_matern = True
 
-    def __init__(self, mesh: Mesh, gaps: np.ndarray, is_counted: bool = False) -> None:
-        self.counted_axes = (-2,) if is_counted else ()
+    def __init__(self, mesh: Mesh, gaps: np.ndarray, times: pd.Index | None = None) -> None:
+        self.time_axes = ((-2, times),)
         self.mesh, self.shape, self.time_gaps = mesh, (len(gaps) + 1, mesh.n_nodes), gaps
         self.discretisation = space = Discretisation(mesh, "lumped", "neumann", False, None)
         # Time is measured in typical steps, so that its units cannot affect the rounding.

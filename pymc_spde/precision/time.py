@@ -23,7 +23,7 @@ from pymc_spde.interpreter import evaluate, is_constant
 from pymc_spde.linalg import Pattern
 from pymc_spde.ops.matrix import SparseMatrix, constant
 from pymc_spde.precision.base import Condition, Family, KroneckerSum, Parameters, Precision
-from pymc_spde.precision.gaps import Unit, as_gaps
+from pymc_spde.precision.gaps import Unit, as_gaps, time_labels
 from pymc_spde.precision.parameters import as_parameter
 
 
@@ -34,7 +34,7 @@ class Process:
         if (times is None) == (n is None):
             raise TypeError(f"{type(self).__name__} needs times: a count, or increasing times.")
         self.gaps = as_gaps(n if times is None else times, unit)
-        self.is_counted = np.ndim(np.asarray(times)) == 0
+        self.times = time_labels(n if times is None else times)
         self.parameters: dict[str, Tensor] = {}
 
     def __repr__(self) -> str:
@@ -99,8 +99,8 @@ class AR1(Process):
     rho : float or tensor
         The correlation over one unit of time, so that over a gap of h it is ``rho**h``. Strictly
         between −1 and 1, and not negative unless every gap is a whole number.
-    unit : str or timedelta, optional
-        One unit of time, which dates need: such as "day", "week", "month", "year" or "6h".
+    unit : str, timedelta or pandas frequency, optional
+        One unit of time, which dates need: such as "day", "week", "month", "year", "6h" or "QS".
     n : int, optional
         Another name for a number of ``times``.
 
@@ -248,8 +248,8 @@ class OverFamily(Family):
         self.shape, self.mesh = (len(self.gaps) + 1, *inner.shape), inner.mesh
         self.scales, self.shares = inner.scales, inner.shares
         self.is_matern, self.time_gaps = inner.is_matern, inner.time_gaps
-        is_counted = process.is_counted and not isinstance(process, IID)
-        self.counted_axes = (*[-len(self.shape)] * is_counted, *inner.counted_axes)
+        own = () if isinstance(process, IID) else ((-len(self.shape), process.times),)
+        self.time_axes = (*own, *inner.time_axes)
 
     def precision(self, parameters: Parameters) -> Precision:
         """Build the precision."""

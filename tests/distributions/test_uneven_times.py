@@ -132,3 +132,26 @@ CASES = [
 def test_bad_times_are_named(call, message):
     with pm.Model(), pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "frequency", ["MS", "ME", "2MS", "QS", "QE", "YS", "YE", "BMS", "W", "B", "ms"]
+)
+def test_a_series_takes_unit_steps_in_its_own_frequency(frequency):
+    dates = pd.date_range("2021-01-01", periods=9, freq=frequency)
+    for unit in (dates.freqstr, dates.freq):
+        np.testing.assert_array_equal(as_gaps(dates[[0, 1, 2, 4, 8]], unit), [1, 1, 2, 4])
+
+
+@pytest.mark.parametrize("unit", ["quarter", "3 months", "Q-DEC", pd.DateOffset(months=3)])
+def test_quarters_have_many_names(unit):
+    np.testing.assert_array_equal(as_gaps(pd.period_range("2020", periods=4, freq="Q"), unit), 1)
+
+
+def test_a_change_of_the_clocks_changes_hours_but_not_days():
+    days = pd.date_range("2024-03-30", periods=3, tz="Europe/Oslo")
+    for times in (days, pd.Series(days), [datetime.datetime.fromisoformat(str(d)) for d in days]):
+        np.testing.assert_array_equal(as_gaps(times, "day"), [1, 1])
+        np.testing.assert_array_equal(as_gaps(times, "h"), [24, 23])
+    universal = pd.date_range("2024-03-30", periods=3, tz="UTC")
+    np.testing.assert_array_equal(as_gaps(universal.tz_convert("Europe/Oslo"), "day"), [1, 1])

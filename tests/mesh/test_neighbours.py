@@ -66,7 +66,7 @@ CASES = [
     (sparse.csr_array(QUEEN) * np.nan, "holds nan"),
     (np.argwhere(QUEEN), "From pairs"),
     (np.zeros((3, 3)), "No area has a neighbour"),
-    ({0: [1], 1: [0]}, "must be a square adjacency matrix"),
+    ("queen", "must be a square adjacency matrix"),
     ([shapely.Point(0, 0), shapely.Point(1, 1)], "has a Point in rows 0, 1"),
     ([*SQUARES, None], "missing or empty geometries in row 12"),
     ([*SQUARES, SQUARES[3]], "repeats an earlier polygon in row 12"),

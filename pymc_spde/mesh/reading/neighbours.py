@@ -1,32 +1,70 @@
-"""Which areas are neighbours, from a matrix, a libpysal graph or the areas' polygons."""
+"""Which areas are neighbours, from a matrix, lists, a libpysal graph or the areas' polygons."""
+
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 import shapely
+import xarray as xr
 from scipy import sparse
 
+from pymc_spde._labels import as_index, is_count, keys, positions, row_positions
 from pymc_spde._warnings import warn
+from pymc_spde.mesh.reading.neighbour_lists import are_lists, from_lists, from_mapping
 from pymc_spde.mesh.reading.numbers import as_array, as_floats, name_rows
 from pymc_spde.mesh.reading.points import as_geometries
 
 # As a share of the smaller area's width. Rounding and digitising leave less, and a road is wider.
 _WIDEST_GAP = 1e-3
-_FORMS = "a square adjacency matrix, a libpysal graph, or one polygon per area"
+_FORMS = "a square adjacency matrix, lists of neighbours, a libpysal graph, or one polygon per area"
 
 
-def as_adjacency(neighbours: object) -> sparse.csr_array:
-    """Return symmetric positive weights between neighbours, with an empty diagonal."""
-    if type(neighbours).__module__.startswith("libpysal"):
-        weights = _checked(_from_graph(neighbours))
-    elif sparse.issparse(neighbours) or as_geometries(neighbours, "neighbours") is None:
-        weights = _checked(neighbours)
-    else:
-        weights = _from_polygons(as_areas(neighbours, "neighbours"))
+def as_adjacency(neighbours: object, wanted: pd.Index | None = None) -> sparse.csr_array:
+    """Return symmetric positive weights between neighbours, with an empty diagonal.
+
+    Areas that have labels are put in the order of the ``wanted`` ones, a model's coords.
+    """
+    weights, labels = _read(neighbours)
     if not weights.nnz:
         raise ValueError(
             "No area has a neighbour, so there is nothing to smooth over. Check the adjacency. "
             "If polygons lie apart, widen them with .buffer(), or give a libpysal graph."
         )
-    return weights
+    if wanted is None:
+        return weights
+    names = "neighbours", f"the coords of {wanted.name!r}"
+    if labels is not None:
+        order = positions(labels, wanted, *names)
+    elif isinstance(neighbours, pd.DataFrame | pd.Series):
+        order = row_positions(neighbours, wanted, *names)
+    else:
+        order = None
+    return weights if order is None else weights[order][:, order]
+
+
+def _read(neighbours: object) -> tuple[sparse.csr_array, pd.Index | None]:
+    """Return the weights, and the labels of a graph or a matrix that has some."""
+    if type(neighbours).__module__.startswith("libpysal"):
+        ids = getattr(neighbours, "unique_ids", getattr(neighbours, "id_order", None))
+        labels = None if ids is None else as_index(ids)
+        return _checked(_from_graph(neighbours), labels), labels
+    if isinstance(neighbours, Mapping):
+        matrix, labels = from_mapping(neighbours)
+        return _checked(matrix, labels), labels
+    if are_lists(neighbours):
+        return _checked(from_lists(neighbours)), None
+    if not sparse.issparse(neighbours) and as_geometries(neighbours, "neighbours") is not None:
+        return _from_polygons(as_areas(neighbours, "neighbours")), None
+    if isinstance(neighbours, xr.DataArray) and neighbours.ndim == 2:
+        neighbours = neighbours.to_pandas()
+    if not isinstance(neighbours, pd.DataFrame) or len(neighbours) != neighbours.shape[1]:
+        return _checked(neighbours), None
+    labels, columns = as_index(neighbours.index), as_index(neighbours.columns)
+    # R heads the columns of a matrix V1, V2 and so on.
+    is_headed = keys(columns).isin(keys(labels)).any()
+    order = positions(columns, labels, "neighbours' columns", "its rows") if is_headed else None
+    labels = columns if is_count(labels) and not is_headed else labels
+    return _checked(neighbours if order is None else neighbours.iloc[:, order], labels), labels
 
 
 def as_areas(areas: object, name: str) -> np.ndarray:
@@ -56,7 +94,7 @@ def _from_graph(graph: object) -> sparse.csr_array:
     return 1.0 * (weights != 0) if str(scaling).upper() in ("R", "V") else weights
 
 
-def _checked(matrix: object) -> sparse.csr_array:
+def _checked(matrix: object, labels: pd.Index | None = None) -> sparse.csr_array:
     if sparse.issparse(matrix):
         weights = sparse.csr_array(matrix, dtype=float)
     else:
@@ -78,9 +116,10 @@ def _checked(matrix: object) -> sparse.csr_array:
     rows, columns = (abs(weights - weights.T) > 1e-9 * (weights + weights.T)).nonzero()
     if len(rows):
         i, j = rows[0], columns[0]
+        a, b = (i, j) if labels is None else labels[[i, j]]
         raise ValueError(
-            f"neighbours is not symmetric: it holds {weights[i, j]:g} for areas {i} and {j}, but "
-            f"{weights[j, i]:g} for {j} and {i}. To count a pair that is listed either way, pass "
+            f"neighbours is not symmetric: it holds {weights[i, j]:g} for areas {a} and {b}, but "
+            f"{weights[j, i]:g} for {b} and {a}. To count a pair that is listed either way, pass "
             "(W + W.T) > 0, where W is the matrix, or a libpysal graph's .sparse."
         )
     upper = sparse.triu(weights, k=1, format="csr")
