@@ -13,6 +13,7 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
 from pymc_spde._graph_types import Tensor
+from pymc_spde._labels import require_same_rows
 from pymc_spde._types import Geometries, Points, Seed
 from pymc_spde.distributions.projection import project
 from pymc_spde.fem.patterns import LogIntensity, Window
@@ -108,6 +109,7 @@ class PointProcess:
             at_points = project(mesh, values, points) if len(points) else values[..., :0]
             at_sites = constant_dot(reading, values)
 
+        require_same_rows(time, observed, "time")
         time, n_times = _times(time, values, len(points))
         if values.ndim == 2:
             at_points = pick(at_points.ravel(), time * len(points) + np.arange(len(points)))

@@ -95,8 +95,8 @@ def pieces_in(space: Space, regions: Sequence[Region]) -> list[Pieces]:
     if rows := np.flatnonzero(outside > _TOLERATED_SHARE_OUTSIDE).tolist():
         warn(
             f"{len(rows)} of the regions (rows {rows[:10]}) lie partly outside the mesh, by up to "
-            f"{outside[rows].max():.1%}, and only the part inside counts. Enlarge the mesh, or cut "
-            "the regions to it."
+            f"{outside[rows].max():.1%}, and only the part inside counts. "
+            f"{space.how_to_hold_regions}."
         )
     return pieces
 

@@ -4,17 +4,18 @@ Pickles name this module and class, so neither may move.
 """
 
 import os
-from typing import TYPE_CHECKING, NoReturn, Self
+from typing import TYPE_CHECKING, Literal, NoReturn, Self
 
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from pymc_spde._arguments import require_choice
 from pymc_spde._types import Geometries, Points
 from pymc_spde.mesh import state, storage
 from pymc_spde.mesh.building import planar, regular
-from pymc_spde.mesh.building.network import mesh_network
+from pymc_spde.mesh.building.network import JOINS, mesh_network
 from pymc_spde.mesh.building.sphere import mesh_sphere
 from pymc_spde.mesh.geometry.line import Circle, Interval
 from pymc_spde.mesh.geometry.network import Network
@@ -319,6 +320,8 @@ class Mesh:
         *,
         max_edge: float,
         snap: float | None = None,
+        join: Literal["ends", "vertices", "crossings"] | None = None,
+        tolerance: float | None = None,
         crs: object = None,
         max_nodes: int = MAX_NODES,
     ) -> Self:
@@ -327,13 +330,20 @@ class Mesh:
         Parameters
         ----------
         lines : Shapely lines, GeoSeries or GeoDataFrame
-            They are joined where they share an end, to within a millionth of their extent, and
-            not where they only cross. Loops and parallel lines are fine.
+            Loops and parallel lines are fine.
         max_edge : float
             The longest distance between nodes, along the lines. Aim for a tenth of the range.
         snap : float, optional
             A point this close to the network is read at the nearest place on it, and one further
             away is an error. The default is a tenth of `max_edge`.
+        join : {"ends", "vertices", "crossings"}, optional
+            Where lines are joined. "ends": where they share an end. "vertices": also where they
+            share any vertex, as OpenStreetMap's do, or one ends on another; a stretch that is there
+            twice is kept once. "crossings": also where they cross, which leaves no bridges. The
+            default joins ends, and warns of the places where "vertices" would differ.
+        tolerance : float, optional
+            Gaps up to this wide are closed, and `join` is then "vertices" by default. Without it,
+            only a millionth of the lines' extent is, and near misses get a warning.
         crs : optional
             The mesh's CRS, to which GeoPandas input is converted. The default is the input's.
         max_nodes : int, default 5,000,000
@@ -350,7 +360,11 @@ class Mesh:
         geometries, max_edge = as_lines(lines, crs), as_length(max_edge, "max_edge")
         snap = as_length(max_edge / 10 if snap is None else snap, "snap")
         reference.warn_if_degrees(crs, shapely.get_coordinates(geometries))
-        nodes, cells, paths = mesh_network(geometries, max_edge, max_nodes)
+        if join is not None:
+            require_choice("join", join, JOINS)
+        if tolerance is not None:
+            tolerance = as_length(tolerance, "tolerance", allow_zero=True)
+        nodes, cells, paths = mesh_network(geometries, max_edge, max_nodes, join, tolerance)
         return cls._of(Network(nodes, cells, crs, paths, snap))
 
     def projector(self, points: Points) -> sparse.csr_array:

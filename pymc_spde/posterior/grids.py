@@ -41,6 +41,7 @@ def read_grid(mesh: Mesh, grid: Any) -> Grid:
     space.require_grid()
     names, crs = ("x", "y")[: space.dim], space.coordinate_crs
     if isinstance(grid, xr.DataArray | xr.Dataset):
+        _require_upright(grid, names)
         if not set(names) <= set(grid.coords):
             raise ValueError(f"A raster given as `grid` needs coordinates named {names}.")
         axes: Sequence[object] = [grid[name] for name in names]
@@ -69,18 +70,35 @@ def read_grid(mesh: Mesh, grid: Any) -> Grid:
     return Grid(reference.convert(points, crs, space.coordinate_crs), sizes, coords)
 
 
+def _require_upright(raster: xr.DataArray | xr.Dataset, names: Sequence[str]) -> None:
+    """Refuse a raster whose rows and columns do not follow its CRS's axes."""
+    coords = raster.coords
+    texts = [coord.attrs.get("GeoTransform", "") for coord in coords.values()]
+    is_turned = any(float(term) for text in texts for term in str(text).split()[2::2])
+    if is_turned or any(coords[n].ndim == 2 for n in (*names, "xc", "yc") if n in coords):
+        raise ValueError(
+            "The raster given as `grid` is rotated or curved: its x and y change along both rows "
+            "and columns. Resample it with raster.rio.reproject(raster.rio.crs), or give its "
+            "cells' centres as `points`."
+        )
+
+
 def _axes_of_spacing(mesh: Mesh, spacing: Any) -> list[np.ndarray]:
     if isinstance(spacing, str | bool) or not 0 < spacing < np.inf:
         raise ValueError(f"A cell size given as `grid` must be a positive number, not {spacing!r}.")
-    lower, upper = space_of(mesh).bounds
-    counts = np.maximum(np.ceil((upper - lower) / spacing - 1e-9), 1)
+    space = space_of(mesh)
+    lower, upper = space.bounds
+    if space.dim == 1:
+        counts = np.maximum(np.ceil((upper - lower) / spacing - 1e-9), 1)
+        firsts = (lower + upper) / (2 * spacing) - counts / 2
+    else:
+        # With edges at multiples of their size, the cells line up with other rasters'.
+        firsts = np.floor(lower / spacing + 1e-9)
+        counts = np.maximum(np.ceil(upper / spacing - 1e-9) - firsts, 1)
     _require_room(counts)
-    axes = [
-        middle + spacing * (np.arange(count) - (count - 1) / 2)
-        for middle, count in zip((lower + upper) / 2, counts, strict=True)
-    ]
-    # Rasters run from north to south.
-    return [axes[0], *(axis[::-1] for axis in axes[1:])]
+    x, *others = (spacing * (f + np.arange(n) + 0.5) for f, n in zip(firsts, counts, strict=True))
+    # Rasters run from north to south, and end at the poles.
+    return [x, *(y[(np.abs(y) <= 90) | (space.radius is None)][::-1] for y in others)]
 
 
 def _require_room(counts: np.ndarray) -> None:

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from pymc_spde._labels import require_same_rows
 from pymc_spde._types import GridLike, Points
 from pymc_spde.mesh import Mesh, space_of
 from pymc_spde.posterior.draws import CHUNK_SIZE, Draws
@@ -54,6 +55,7 @@ class Targets:
             self._sizes = dict.fromkeys(draws.time_dims, len(self._times)) | self._sizes
             self._coords |= draws.coords(draws.time_dims)
         else:
+            require_same_rows(time, points, "time")
             index = draws.time_index(time)
             if index.ndim and (points is None or len(index) != self._n_places):
                 raise ValueError(
@@ -111,7 +113,7 @@ class Targets:
         attrs = {"grid_mapping": "spatial_ref"} if "spatial_ref" in self._coords else {}
         shaped = results.reshape(len(names), *self._sizes.values())
         variables = {
-            name: (tuple(self._sizes), result, attrs)
+            name: (tuple(self._sizes), result, attrs, {"_FillValue": np.nan})
             for name, result in zip(names, shaped, strict=True)
         }
         return xr.Dataset(variables, coords=self._coords)

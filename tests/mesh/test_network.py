@@ -65,9 +65,9 @@ def test_ends_that_differ_by_rounding_are_joined():
 
 def test_an_end_on_the_side_of_a_line_gets_a_warning_whose_remedy_works():
     tee = shapely.linestrings([[[0, 0], [2, 0]], [[1, 0], [1, 1]]])
-    with pytest.warns(UserWarning, match="side of another, in row 1.*union_all"):
+    with pytest.warns(UserWarning, match="side of another, at .1, 0., in row 0.*vertices"):
         spde.Mesh.network(tee, max_edge=1)
-    assert spde.Mesh.network(shapely.union_all(tee), max_edge=1).n_nodes == 4
+    assert spde.Mesh.network(tee, max_edge=1, join="vertices").n_nodes == 4
 
 
 def test_saving_and_pickling(tmp_path):

@@ -1,38 +1,47 @@
 """Mesh a network of lines: join the ends that meet, and cut each line into equal cells.
 
-Only ends are joined, so a bridge does not meet the road beneath it. A line's own vertices are not
-nodes. They give its cells their course and their length, however finely it was digitised.
+Lines that meet elsewhere are first cut there, if the user asks: see ``junctions``. A line's own
+vertices are not nodes. They give its cells their course and their length, however finely it was
+digitised.
 """
 
 import numpy as np
 import shapely
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
-from pymc_spde._warnings import warn
+from pymc_spde.mesh.building import junctions as meeting
 from pymc_spde.mesh.geometry.paths import Paths
 from pymc_spde.mesh.reading.lines import single_lines
 from pymc_spde.mesh.reading.numbers import check_size, name_rows, units_question
 from pymc_spde.mesh.reading.polygons import RESOLUTION
 
+JOINS = ("ends", "vertices", "crossings")
+# As a share of the network's extent. A wider gap is taken to be meant.
+_WIDEST_SLIP = 2e-3
+
 
 def mesh_network(
-    geometries: np.ndarray, max_edge: float, max_nodes: int
+    geometries: np.ndarray,
+    max_edge: float,
+    max_nodes: int,
+    join: str | None,
+    tolerance: float | None,
 ) -> tuple[np.ndarray, np.ndarray, Paths]:
     """Return the nodes, the cells and their paths. Junctions and ends are the first nodes."""
     lines, rows = single_lines(geometries)
     if not len(lines):
         raise ValueError("lines has no length. Give lines with at least two distinct vertices.")
     extent = float(np.ptp(shapely.get_coordinates(lines), axis=0).max())
-    tolerance = RESOLUTION * extent
-    junctions, ends = _join_ends(lines, tolerance)
+    rounding = RESOLUTION * extent
+    lines, rows = _joined(
+        lines, rows, join or ("vertices" if tolerance else None), tolerance, rounding
+    )
+    junctions, ends = meeting.junctions_of(lines, rounding)
     # What has collapsed onto one junction is rounding, and no loop.
-    kept = (ends[:, 0] != ends[:, 1]) | (shapely.length(lines) > 4 * tolerance)
+    kept = (ends[:, 0] != ends[:, 1]) | (shapely.length(lines) > 4 * rounding)
     used, ends = np.unique(ends[kept], return_inverse=True)
     lines, rows, junctions, ends = lines[kept], rows[kept], junctions[used], ends.reshape(-1, 2)
-    _require_distinct(lines, rows)
-    _warn_of_loose_ends(lines, rows, junctions, ends, tolerance)
+    if tolerance is None:
+        meeting.warn_of_near_misses(lines, rows, rounding, _WIDEST_SLIP * extent)
 
     vertices, counts = shapely.get_coordinates(lines), shapely.get_num_coordinates(lines)
     last = np.cumsum(counts) - 1
@@ -43,14 +52,22 @@ def mesh_network(
     return _cut(whole, np.maximum(wanted, _fewest_cells(ends)).astype(np.int64), junctions, ends)
 
 
-def _join_ends(lines: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the junctions, and the two that each line runs between."""
-    tips = shapely.get_coordinates(shapely.get_point(lines[:, None], [0, -1]))
-    places, place_of_tip = np.unique(tips, axis=0, return_inverse=True)
-    pairs = KDTree(places).query_pairs(tolerance, output_type="ndarray")
-    near = sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(places),) * 2)
-    labels = connected_components(near, directed=False)[1]
-    return places[np.unique(labels, return_index=True)[1]], labels[place_of_tip].reshape(-1, 2)
+def _joined(
+    lines: np.ndarray, rows: np.ndarray, join: str | None, tolerance: float | None, rounding: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return lines that meet at their ends wherever they should, and the row of each."""
+    if tolerance:
+        lines, kept = single_lines(meeting.without_gaps(lines, tolerance, join != "ends"))
+        rows = rows[kept]
+        if not len(lines):
+            raise ValueError(f"tolerance={tolerance:g} leaves no line. Give a smaller one.")
+    found = meeting.joined(lines, rounding, at_crossings=join == "crossings")
+    if join in (None, "ends"):
+        _require_distinct(lines, rows)
+        meeting.warn_of_contacts(found, rows, names_junctions=join is None)
+        return lines, rows
+    twins = meeting.twins(found.lines, rounding, tolerance)[0] if tolerance else np.empty(0, int)
+    return np.delete(found.lines, twins), np.delete(rows[found.sources], twins)
 
 
 def _fewest_cells(ends: np.ndarray) -> np.ndarray:
@@ -95,23 +112,7 @@ def _require_distinct(lines: np.ndarray, rows: np.ndarray) -> None:
         raise ValueError(
             f"lines repeats an earlier line in {_named(np.delete(rows, first))}, so a point there "
             "could be on either. Two-way streets often come once in each direction. Keep one of "
-            "each, as with geoseries.normalize().drop_duplicates()."
-        )
-
-
-def _warn_of_loose_ends(
-    lines: np.ndarray, rows: np.ndarray, junctions: np.ndarray, ends: np.ndarray, tolerance: float
-) -> None:
-    """Warn of a line that stops on the side of another, which was surely meant as a junction."""
-    loose = np.flatnonzero(np.bincount(ends.ravel())[ends.ravel()] == 1)
-    tips = shapely.points(junctions[ends.ravel()[loose]])
-    tip, touched = shapely.STRtree(lines).query(tips, "dwithin", distance=tolerance)
-    own = loose[tip] // 2
-    if len(stopped := own[own != touched]):
-        warn(
-            f"Lines are joined only at their ends, but some end on the side of another, in "
-            f"{_named(rows[stopped])}. To join lines wherever they touch or cross, pass "
-            "shapely.union_all(lines)."
+            'each, as with geoseries.normalize().drop_duplicates(), or give join="vertices".'
         )
 
 

@@ -15,6 +15,7 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 import shapely
 
+from pymc_spde._warnings import warn
 from pymc_spde.mesh.geometry.pieces import Pieces
 from pymc_spde.mesh.reading.numbers import name_rows
 from pymc_spde.mesh.reading.points import as_points
@@ -25,6 +26,8 @@ Region: TypeAlias = shapely.Geometry | np.ndarray
 
 # Pieces take about a hundred bytes each, and their quadrature ten times that.
 _MAX_PIECES = 5_000_000
+# Digitising leaves neighbouring polygons with less than this share of their area in common.
+_TOLERATED_OVERLAP = 1e-3
 
 
 class Space:
@@ -38,6 +41,8 @@ class Space:
         One for each coordinate of a point.
     has_directions
         Whether directions are the same everywhere, as anisotropy needs.
+    how_to_hold_regions
+        The advice for regions that reach outside the mesh.
     crs
         The mesh's own CRS, as text.
     radius
@@ -47,6 +52,7 @@ class Space:
     kind: ClassVar[str]
     axis_names: ClassVar[tuple[str, ...]] = ("x", "y")
     has_directions: ClassVar[bool] = False
+    how_to_hold_regions: ClassVar[str] = "Enlarge the mesh, or cut the regions to it"
     radius: float | None = None
     period: float | None = None
 
@@ -247,7 +253,16 @@ class Space:
 
     def region(self, region: object, name: str) -> Region:
         """Read one region of any sort that this space allows."""
-        return self.polygon(region, name)
+        whole = self.polygon(region, name)
+        parts = as_polygons(region, self.coordinate_crs, name, self._western_edge)
+        listed = region.area if isinstance(region, shapely.Geometry) else shapely.area(parts).sum()
+        if listed > (1 + _TOLERATED_OVERLAP) * whole.area:
+            warn(
+                f"The polygons of {name} overlap, and {1 - whole.area / listed:.1%} of their area "
+                "counts only once. If it was searched more than once, give each visit a "
+                "PointProcess of its own. Otherwise give shapely.union_all of the polygons."
+            )
+        return whole
 
     def regions(self, regions: object) -> Sequence[Region]:
         """Read a region for each row or element."""

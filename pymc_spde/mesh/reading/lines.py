@@ -11,8 +11,11 @@ from pymc_spde.mesh.reading.numbers import name_rows
 from pymc_spde.mesh.reading.points import as_geometries
 
 
-def as_lines(lines: object, crs: str | None, name: str = "lines") -> np.ndarray:
-    """Return one flat line or multi-line for each row or element, in the given CRS."""
+def as_lines(lines: object, crs: str | None, name: str = "lines", bends: bool = True) -> np.ndarray:
+    """Return one flat line or multi-line for each row or element, in the given CRS.
+
+    Unless it ``bends``, the conversion moves the vertices alone, as GeoPandas' does.
+    """
     geometries = as_geometries(lines, name)
     if geometries is None or not len(geometries):
         raise TypeError(
@@ -34,6 +37,8 @@ def as_lines(lines: object, crs: str | None, name: str = "lines") -> np.ndarray:
     source = reference.crs_of(lines)
     if source is None or crs is None or source == crs:
         return shapely.force_2d(geometries)
+    if not bends:
+        return shapely.transform(geometries, lambda xy: reference.convert(xy, source, crs))
     return np.array([_converted(line, source, crs, name) for line in geometries], dtype=object)
 
 
@@ -63,7 +68,7 @@ def as_one_line(lines: np.ndarray) -> shapely.Geometry:
 
 
 def lines_among(
-    regions: object, crs: str | None, rings_are_lines: bool = False
+    regions: object, crs: str | None, rings_are_lines: bool = False, bends: bool = True
 ) -> np.ndarray | None:
     """Return the regions as lines in the given CRS, or None if they are not lines.
 
@@ -73,7 +78,7 @@ def lines_among(
     def as_one(item: object) -> shapely.Geometry | None:
         if isinstance(item, shapely.Geometry):
             return item
-        found = None if np.isscalar(item) else lines_among(item, crs, rings_are_lines)
+        found = None if np.isscalar(item) else lines_among(item, crs, rings_are_lines, bends)
         return None if found is None else as_one_line(found)
 
     if isinstance(regions, list | tuple):
@@ -90,7 +95,7 @@ def lines_among(
                 "shapely.Polygon(line) for the area, or shapely.MultiLineString([line])."
             )
         return None
-    lines = as_lines(regions, crs, "regions")
+    lines = as_lines(regions, crs, "regions", bends)
     if (still := shapely.length(lines) == 0).any():
         raise ValueError(f"regions has lines of no length in {name_rows(still)}. Drop them.")
     return lines

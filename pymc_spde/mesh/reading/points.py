@@ -1,8 +1,10 @@
 """Points from arrays, tables and geometries."""
 
 import numpy as np
+import pandas as pd
 import shapely
 
+from pymc_spde._warnings import warn
 from pymc_spde.mesh.reading import crs as reference
 from pymc_spde.mesh.reading.columns import column_names, require_x_first
 from pymc_spde.mesh.reading.numbers import as_array, as_floats, name_rows
@@ -74,4 +76,19 @@ def _point_coordinates(points: object, geometries: np.ndarray, name: str) -> np.
             f"{name} must be points, but has a {geometries[other][0].geom_type} in "
             f"{name_rows(other)}. Use centroids, or explode the multi-part geometries."
         )
+    if shapely.has_z(geometries).any():
+        _warn_of_depths(shapely.get_coordinates(geometries, include_z=True), name)
     return shapely.get_coordinates(geometries)
+
+
+def _warn_of_depths(xyz: np.ndarray, name: str) -> None:
+    """Heights are ignored, which matters where they alone tell points apart."""
+    heights = pd.Series(xyz[:, 2]).groupby([xyz[:, 0], xyz[:, 1]])
+    spans = (heights.transform("max") - heights.transform("min")).to_numpy()
+    if (is_stacked := spans > 0).any():
+        warn(
+            f"{name} has several heights or depths at one place, up to {np.nanmax(spans):.3g} "
+            f"apart, in {name_rows(is_stacked)}. The mesh is flat, so they share one value. Give "
+            "the depth an effect of its own, such as a Smooth or over=, and drop it from the "
+            "points with shapely.force_2d."
+        )
