@@ -68,6 +68,33 @@ def test_the_prior_does_not_depend_on_the_knots(order):
     np.testing.assert_allclose(*found, atol=0.01 * found[0].max())
 
 
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("count", [300, 1000])
+def test_a_knot_at_each_random_value_gives_the_prior_of_even_knots(count, periodic):
+    def covariance(knots, places):
+        A = (mesh := spde.Mesh.interval(knots, periodic)).projector(places)
+        return A @ covariance_of_draws(spde.Smooth.dist(mesh, 1)) @ A.T
+
+    for seed in range(3):
+        knots = np.r_[0, np.sort(np.random.default_rng(seed).random(count)), 1]
+        found, expected = (covariance(k, knots[::20]) for k in (knots, np.linspace(0, 1, 201)))
+        np.testing.assert_allclose(found, expected, atol=0.002 * expected.max())
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_knot_at_each_random_value_gives_the_fit_of_even_knots(seed):
+    rng = np.random.default_rng(seed)
+    x = np.sort(rng.random(1000))
+    y, found = rng.normal(np.sin(6 * x), 0.3), []
+    for mesh in map(spde.Mesh.interval, [x, np.linspace(x[0], x[-1], 200)]):
+        with pm.Model():
+            curve = spde.Smooth("curve", mesh, spde.PCSigma("sigma", 1, 0.05))
+            pm.Normal("y", spde.project(mesh, curve, x), pm.HalfNormal("noise"), observed=y)
+            found.append(spde.fit(10, random_seed=0, progressbar=False).posterior.attrs)
+    assert abs(found[0]["log_marginal_likelihood"] - found[1]["log_marginal_likelihood"]) < 0.05
+
+
 def test_a_curve_and_a_season_are_recovered_beside_a_field():
     rng = np.random.default_rng(0)
     xy, depth, day = rng.random((600, 2)), rng.uniform(20, 500, 600), rng.uniform(0, 900, 600)
