@@ -1,12 +1,15 @@
 """The differences between PyMC 5 with PyTensor 2 and PyMC 6 with PyTensor 3."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.model.core import MODEL_MANAGER
 from pytensor.compile import optdb
 from pytensor.graph import Apply, FunctionGraph, Op, Variable
 from pytensor.graph.rewriting.basic import GraphRewriter
@@ -17,7 +20,8 @@ from pytensor.tensor import TensorLike
 from pymc_spde._graph_types import Shapes, Tensor
 from pymc_spde._types import FitResult
 
-IS_PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
+_PYTENSOR = tuple(map(int, re.findall(r"\d+", pytensor.__version__)[:2]))
+IS_PYTENSOR_3 = _PYTENSOR >= (3, 0)
 
 
 class OpHooks:
@@ -33,15 +37,19 @@ class OpHooks:
         ) -> list[Variable]:
             return self.backward(inputs, outputs, cotangents)
 
-        def infer_shape(self, node: Apply, shapes: Shapes) -> Shapes:
-            return self.output_shapes(shapes)
-
     else:
 
         def L_op(
             self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
         ) -> list[Variable]:
             return self.backward(inputs, outputs, cotangents)
+
+    if _PYTENSOR >= (3, 1):
+
+        def infer_shape(self, node: Apply, shapes: Shapes) -> Shapes:
+            return self.output_shapes(shapes)
+
+    else:
 
         def infer_shape(self, fgraph: FunctionGraph, node: Apply, shapes: Shapes) -> Shapes:  # type: ignore[misc]
             return self.output_shapes(shapes)
@@ -117,6 +125,17 @@ def without_repeats(model: pm.Model) -> pm.Model:
     twin = object.__new__(type(model))  # copy.copy would clone every variable
     vars(twin).update(vars(model), observed_RVs=type(model.observed_RVs)(observed))
     return twin
+
+
+@contextlib.contextmanager
+def outside_models() -> Iterator[None]:
+    """Leave any ``with model:`` for the block, so that a new model is not a part of that one."""
+    entered = MODEL_MANAGER.active_contexts
+    outer, entered[:] = entered[:], []
+    try:
+        yield
+    finally:
+        entered[:] = outer
 
 
 def replace_posterior(result: FitResult, posterior: xr.Dataset) -> None:

@@ -1,21 +1,70 @@
-"""Splitting rows into folds, by spatial blocks.
+"""Splitting rows into folds, by spatial blocks or by time.
 
 Whole squares are held out, because a point's close neighbours would give its value away (Roberts et
-al. 2017).
+al. 2017). A forecast is fitted to the past alone.
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_spde._arguments import as_count
+from pymc_spde._labels import require_same_rows
 from pymc_spde._types import Points
-from pymc_spde.mesh.reading.numbers import as_length
+from pymc_spde.mesh.reading.numbers import as_length, name_rows
 from pymc_spde.mesh.reading.points import as_places
 
 # Several blocks let the folds come out about equal, and each sample the whole region.
 _BLOCKS_PER_FOLD = 5
+
+
+@dataclass(frozen=True)
+class Folds:
+    """Each row's fold, by its place among the ``names``, or −1 if it is never scored.
+
+    For forecasts, ``leads`` counts the times from the last fitted one to each row's.
+    """
+
+    names: np.ndarray
+    of_row: np.ndarray
+    leads: np.ndarray | None = None
+
+    def rows(self, fold: int) -> tuple[np.ndarray, np.ndarray]:
+        """Give the rows to fit, and the rows to score."""
+        is_fitted = self.of_row != fold if self.leads is None else self.of_row < fold
+        return np.flatnonzero(is_fitted), np.flatnonzero(self.of_row == fold)
+
+    @property
+    def labels(self) -> np.ndarray:
+        """Each row's fold, by name."""
+        return self.names[self.of_row] if self.leads is None else self.of_row
+
+
+def forecast_folds(points: Points, time: ArrayLike, folds: ArrayLike, horizon: int) -> Folds:
+    """Make a fold of each of the last so many runs of ``horizon`` times."""
+    if np.ndim(folds):
+        raise TypeError("With `time`, `folds` is the number of forecasts, not each row's fold.")
+    count, horizon = as_count(folds, "folds"), as_count(horizon, "horizon")
+    require_same_rows(time, points, "time")
+    if np.shape(time) != (n_rows := len(np.asarray(points)),):
+        raise ValueError(f"`time` has shape {np.shape(time)}, for {n_rows} points.")
+    column = pd.Series(time)
+    if pd.api.types.infer_dtype(column) == "string":
+        raise TypeError("`time` holds text. Convert it with pandas.to_datetime or to_numeric.")
+    step, times = pd.factorize(column, sort=True)
+    if (step < 0).any():
+        raise ValueError(f"`time` is missing in {name_rows(step < 0)}. Drop those rows.")
+    if (first := len(times) - count * horizon) < 1:
+        raise ValueError(
+            f"{count} folds with a horizon of {horizon} need {count * horizon + 1} different "
+            f"times, but there are {len(times)}. Give fewer `folds`, or a shorter `horizon`."
+        )
+    fold, lead = np.divmod(step - first, horizon)
+    return Folds(np.arange(count), np.maximum(fold, -1), np.where(fold < 0, 0, lead + 1))
 
 
 def fold_labels(
@@ -23,6 +72,7 @@ def fold_labels(
 ) -> np.ndarray:
     """Give each row's fold: the labels given, or blocks dealt out to that many folds."""
     if np.ndim(folds):
+        require_same_rows(folds, points, "folds")
         labels = np.asarray(folds)
         if block_size is not None:
             raise TypeError("`block_size` has no use when `folds` gives each row's fold.")

@@ -14,13 +14,15 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_spde._compat import outside_models
 from pymc_spde._types import Points, Seed
 from pymc_spde._warnings import warn
 from pymc_spde.fitting import fit
 from pymc_spde.posterior.draws import require_probability
-from pymc_spde.validation.folds import fold_labels
+from pymc_spde.validation.consistency import RowDensities, require_consistent
+from pymc_spde.validation.folds import Folds, fold_labels, forecast_folds
 from pymc_spde.validation.scoring import SCORES, response, score
-from pymc_spde.validation.transfer import matches, require_order_free
+from pymc_spde.validation.transfer import matches
 
 
 def cross_validate(
@@ -29,13 +31,15 @@ def cross_validate(
     *,
     folds: ArrayLike = 5,
     block_size: float | None = None,
+    time: ArrayLike | None = None,
+    horizon: int | None = None,
     method: Callable[..., Any] | None = None,
     var_name: str | None = None,
     prob: float = 0.95,
     executor: Executor | None = None,
     random_seed: Seed | None = None,
 ) -> xr.Dataset:
-    """Score a model on spatial blocks of data that it was not fitted to.
+    """Score a model on spatial blocks of data, or on later times, that it was not fitted to.
 
     Parameters
     ----------
@@ -44,13 +48,19 @@ def cross_validate(
         is called on the rows to fit and on the rows to score, so build the mesh and standardise
         the covariates outside it. Levels that it passes as coords are matched by label. A level
         that was not fitted is drawn from its prior, as is any variable without coords whose shape
-        depends on `rows`, such as one effect per row.
+        depends on `rows`, such as one effect per row. It is an error if a row's likelihood depends
+        on which other rows are there.
     points : array_like or GeoSeries
         The location of every row.
     folds : int or array_like, default 5
         How many folds to make out of square blocks, or each row's fold.
     block_size : float, optional
         The side of the blocks. By default there are about five blocks to a fold.
+    time : array_like, optional
+        Each row's time, as numbers or dates. The folds are then forecasts of the last times, each
+        fitted to all the rows before it. `build` must give its fields all the times, for any rows.
+    horizon : int, default 1
+        With `time`: how many of the data's times each fold scores.
     method : callable, default `fit`
         Called as ``method(model=..., random_seed=..., progressbar=False)``, as `sample` can be.
     var_name : str, optional
@@ -67,7 +77,8 @@ def cross_validate(
     xarray.Dataset
         ``rmse``, ``crps`` and ``log_score``, all better when lower, and ``coverage``. Along
         ``point`` are the predictions and scores of each row. Along ``fold``, ``error`` says why a
-        fold failed: its rows are NaN, and left out of the scores.
+        fold failed: its rows are NaN, and left out of the scores. With `time`, ``lead`` says how
+        many times ahead each row was forecast, and is 0 for those that were only fitted.
 
     Examples
     --------
@@ -89,19 +100,18 @@ def cross_validate(
     require_probability(prob)
     method = method or fit
     rng = np.random.default_rng(random_seed)
-    labels = fold_labels(points, folds, block_size, rng)
-    names, fold_of = np.unique(labels, return_inverse=True)
-
-    # Faults that every fold would share are raised here, before any fit.
-    whole = _built(build, np.arange(len(labels)))
-    var_name = response(whole, var_name, len(labels)).name
-    part = _built(build, np.arange(1, len(labels)))
-    response(part, var_name, len(labels) - 1)
-    kept = set(matches(whole, whole, part))
-    require_order_free(whole, _built(build, np.arange(len(labels))[::-1]), var_name, kept)
+    if time is None:
+        if horizon is not None:
+            raise TypeError("`horizon` is for forecasts. Give each row's time as `time`.")
+        split = Folds(*np.unique(fold_labels(points, folds, block_size, rng), return_inverse=True))
+    elif block_size is not None:
+        raise TypeError("`block_size` has no use when `time` makes the folds.")
+    else:
+        split = forecast_folds(points, time, folds, 1 if horizon is None else horizon)
+    names, var_name = split.names, _checked(build, split, var_name)
 
     tasks: list[Callable[[], np.ndarray]] = [
-        partial(_run_fold, build, method, fold_of == fold, var_name, prob, int(seed))
+        partial(_run_fold, build, method, split, fold, var_name, prob, int(seed))
         for fold, seed in enumerate(rng.integers(2**31, size=len(names)))
     ]
     if executor is not None:
@@ -109,11 +119,11 @@ def cross_validate(
         futures = [executor.submit(_run_pickled, cloudpickle.dumps(task)) for task in tasks]
         tasks = [future.result for future in futures]
 
-    rows = np.full((len(SCORES), len(labels)), np.nan)
+    rows = np.full((len(SCORES), len(split.of_row)), np.nan)
     errors: dict[int, Exception] = {}
     for fold, task in enumerate(tasks):
         try:
-            rows[:, fold_of == fold] = task()
+            rows[:, split.of_row == fold] = task()
         except Exception as error:
             errors[fold] = error
     messages = {fold: f"{type(error).__name__}: {error}" for fold, error in errors.items()}
@@ -121,15 +131,34 @@ def cross_validate(
         raise RuntimeError(f"Every fold failed, the first with {messages[0]}") from errors[0]
     for fold, message in messages.items():
         warn(f"Fold {names[fold]} failed, and the scores omit it. {message}")
-    return _summary(rows, labels, messages).assign_attrs(prob=prob)
+    return _summary(rows, split, messages).assign_attrs(prob=prob)
+
+
+def _checked(build: Callable[[np.ndarray], pm.Model], split: Folds, var_name: str | None) -> str:
+    """Raise the faults of ``build`` before any fit. Return the name of the variable to score."""
+    count = len(split.of_row)
+    whole, part = _built(build, np.arange(count)), _built(build, np.arange(1, count))
+    name: str = response(whole, var_name, count).name
+    response(part, name, count - 1)
+    matches(whole, whole, part)
+    densities = RowDensities(whole, name)
+    for rows in map(split.rows, range(len(split.names))):
+        try:
+            models = [_built(build, own) for own in rows]
+            for model, own in zip(models, rows, strict=True):
+                response(model, name, len(own))
+        except Exception:
+            continue  # that fold will fail by itself, and be reported
+        fitted, scored = (RowDensities(model, name) for model in models)
+        require_consistent(densities, fitted, scored, rows)
+    return name
 
 
 def _built(build: Callable[[np.ndarray], pm.Model], rows: np.ndarray) -> pm.Model:
-    model = build(rows)
+    with outside_models():
+        model = build(rows)
     if not isinstance(model, pm.Model):
         raise TypeError(f"build(rows) must return a pm.Model, not {type(model).__name__}.")
-    if model.parent is not None:
-        raise ValueError("Call cross_validate outside any `with pm.Model()` block.")
     return model
 
 
@@ -140,24 +169,24 @@ def _run_pickled(task: bytes) -> np.ndarray:
 def _run_fold(
     build: Callable[[np.ndarray], pm.Model],
     method: Callable[..., Any],
-    held_out: np.ndarray,
+    split: Folds,
+    fold: int,
     var_name: str,
     prob: float,
     seed: int,
 ) -> np.ndarray:
-    whole = _built(build, np.arange(len(held_out)))
-    fitted = _built(build, np.flatnonzero(~held_out))
-    scored = _built(build, np.flatnonzero(held_out))
+    rows = split.rows(fold)
+    whole, fitted, scored = (_built(build, own) for own in (np.arange(len(split.of_row)), *rows))
     found = matches(whole, fitted, scored)
-    variable = response(scored, var_name, int(held_out.sum()))
+    variable = response(scored, var_name, len(rows[1]))
     idata = method(model=fitted, random_seed=seed, progressbar=False)
     return score(scored, variable, idata.posterior, found, prob, seed + 1)
 
 
-def _summary(rows: np.ndarray, labels: np.ndarray, messages: dict[int, str]) -> xr.Dataset:
-    names, fold_of = np.unique(labels, return_inverse=True)
+def _summary(rows: np.ndarray, split: Folds, messages: dict[int, str]) -> xr.Dataset:
+    names = split.names
     points = xr.Dataset({name: ("point", row) for name, row in zip(SCORES, rows, strict=True)})
-    scored = points.isel(point=~np.isin(fold_of, list(messages)))
+    scored = points.isel(point=~np.isin(split.of_row, [-1, *messages]))
     observed = scored["observed"]
     return xr.Dataset(
         {
@@ -166,7 +195,8 @@ def _summary(rows: np.ndarray, labels: np.ndarray, messages: dict[int, str]) -> 
             "log_score": scored["pointwise_log_score"].mean(skipna=False),
             "coverage": ((scored["lower"] <= observed) & (observed <= scored["upper"])).mean(),
             **points.data_vars,
-            "held_out_in": ("point", labels),
+            "held_out_in": ("point", split.labels),
+            **({} if split.leads is None else {"lead": ("point", split.leads)}),
             "error": ("fold", [messages.get(fold, "") for fold in range(len(names))]),
         },
         coords={"fold": names},

@@ -41,6 +41,16 @@ def response(model: pm.Model, var_name: str | None, n_rows: int) -> Tensor:
     return observed[var_name]
 
 
+def row_logp(model: pm.Model, variable: Tensor) -> tuple[Tensor, dict[Tensor, Tensor]]:
+    """Give each row's log-density, in terms of a stand-in for each of the model's variables.
+
+    They go in first, because PyMC copies the random variables above some, such as a censored one.
+    """
+    stand_ins = {rv: rv.type() for rv in model.basic_RVs if rv is not variable}
+    (cut,) = rebuilt([variable], stand_ins)
+    return pm.logp(cut, model.rvs_to_values[variable], warn_rvs=False), stand_ins
+
+
 def score(
     model: pm.Model,
     variable: Tensor,
@@ -53,14 +63,16 @@ def score(
     if missing := [name for name in matches if name not in posterior]:
         raise ValueError(f"Scoring needs the draws of {missing}: keep them in `var_names`.")
     data, inputs = model.rvs_to_values[variable], {name: model[name].type() for name in matches}
-    given: dict[Tensor, Tensor] = {}
+    given = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv is not variable}
     # A model lists each variable after those that its prior depends on.
     for rv in (rv for rv in model.free_RVs if rv.name in matches):
         value, is_known = inputs[rv.name], matches[rv.name].is_known
         given[rv] = value if is_known.all() else pt.switch(is_known, value, *rebuilt([rv], given))
+    logp, stand_ins = row_logp(model, variable)
+    predicted, *values = rebuilt([variable, *stand_ins], given)
     predict = compile_with_rngs(
         list(inputs.values()),
-        rebuilt([variable, pm.logp(variable, data, warn_rvs=False)], given),
+        [predicted, *rebuilt([logp], dict(zip(stand_ins.values(), values, strict=True)))],
         mode=NUMPY_MODE,
         random_seed=random_seed,
         on_unused_input="ignore",

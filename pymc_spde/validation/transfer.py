@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import pymc as pm
-from pytensor.graph import Variable
 
+from pymc_spde._graph_types import Tensor
+from pymc_spde._labels import as_index, is_count, keys
 from pymc_spde.distributions.introspection import fields_in
-from pymc_spde.distributions.whitening import typical_values
-from pymc_spde.interpreter import NUMPY_MODE, evaluate, rebuilt
+from pymc_spde.interpreter import NUMPY_MODE
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,51 +61,22 @@ def matches(whole: pm.Model, fitted: pm.Model, other: pm.Model) -> dict[str, Mat
     return {name: match for name, match in found.items() if match.is_known.any()}
 
 
+def shape_of(rv: Tensor) -> tuple[int, ...]:
+    """Give a variable's shape, which may depend on data."""
+    return tuple(rv.shape.eval(mode=NUMPY_MODE)) if None in rv.type.shape else rv.type.shape
+
+
 def _axes(model: pm.Model, name: str) -> list[pd.Index]:
     """Give each axis its labels, or plain numbers if it has none."""
-    rv = model[name]
-    shape = rv.shape.eval(mode=NUMPY_MODE) if None in rv.type.shape else rv.type.shape
+    shape = shape_of(model[name])
     dims = model.named_vars_to_dims.get(name) or [None] * len(shape)
-    return [
-        pd.Index(list(model.coords.get(dim) or range(length)), tupleize_cols=False)
-        for dim, length in zip(dims, shape, strict=True)
-    ]
+    return [as_index(model.coords.get(d) or np.arange(n)) for d, n in zip(dims, shape, strict=True)]
 
 
 def _places(whole: pd.Index, fitted: pd.Index, other: pd.Index) -> np.ndarray:
-    axes = whole, fitted, other
     # Labels that only count the entries, or that repeat, say nothing of which entry is which.
-    counts = any(all(a.equals(pd.RangeIndex(s, s + len(a))) for a in axes) for s in (0, 1))
+    counts = any(all(is_count(axis, first) for axis in (whole, fitted, other)) for first in (0, 1))
     if counts or not fitted.is_unique:
         is_fixed = len(whole) == len(fitted) == len(other)
         return np.arange(len(other)) if is_fixed else np.full(len(other), -1)
-    return fitted.get_indexer(other)
-
-
-def require_order_free(whole: pm.Model, backwards: pm.Model, name: str, kept: set[str]) -> None:
-    """Refuse a model whose parameters mean something else when its rows are reversed."""
-    found = {key: m for key, m in matches(whole, whole, backwards).items() if key in kept}
-    rng, given = np.random.default_rng(0), {}  # any irregular values will do
-    for key, typical in zip(found, typical_values([whole[key] for key in found]), strict=True):
-        is_real = typical.dtype.kind == "f"
-        is_free = whole.rvs_to_transforms[whole[key]] is None
-        nudge = rng.uniform(0, 0.1, typical.shape) * (1 if is_free else typical)
-        given[key] = typical + nudge if is_real else typical
-    moved = {key: match.taken(given[key]) for key, match in found.items()}
-    first, second = _sorted_logps(whole, name, given), _sorted_logps(backwards, name, moved)
-    if not np.allclose(first, second, rtol=1e-6, equal_nan=True):
-        raise ValueError(
-            "The model of build(rows) changes with the order of the rows, as when it numbers a "
-            "factor's levels with pd.factorize, so its effects cannot be carried to other rows. "
-            "Number the levels once, outside that function, or pass them as coords and dims."
-        )
-
-
-def _sorted_logps(model: pm.Model, name: str, given: dict[str, np.ndarray]) -> np.ndarray:
-    rest = [rv for rv in model.free_RVs if rv.name not in given]
-    values: dict[Variable, object] = {model[key]: value for key, value in given.items()}
-    values |= zip(rest, typical_values(rest), strict=True)
-    constants = {rv: rv.type.make_constant(np.asarray(v, rv.dtype)) for rv, v in values.items()}
-    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    logp = pm.logp(model[name], observed[model[name]], warn_rvs=False)
-    return np.sort(evaluate(rebuilt([logp], constants | observed)[0]), axis=None)
+    return keys(fitted).get_indexer(keys(other))

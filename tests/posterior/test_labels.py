@@ -175,7 +175,7 @@ def test_levels_are_matched_by_label_and_a_new_one_has_its_prior():
 
 
 def test_levels_that_only_the_order_of_the_rows_fixes_are_refused():
-    with pytest.raises(ValueError, match=r"order of the rows.*coords"):
+    with pytest.raises(ValueError, match=r"depends on the rows.*coords"):
         spde.cross_validate(builder(has_coords=False), ROWS["x"], folds=HALVES)
 
 
