@@ -31,5 +31,5 @@ def forced(**choices):
     stack.enter_context(
         mock.patch.object(Plan, "of", lambda *a, **k: replace(own(*a, **k), **choices))
     )
-    stack.enter_context(mock.patch.object(sharing, "_FORK_SECONDS", 0.0))
+    stack.enter_context(mock.patch.multiple(sharing, _FORK_SECONDS=0.0, _SPAWN_SECONDS=0.0))
     return stack

@@ -13,7 +13,7 @@ import numpy as np
 from irregular_models import MODELS
 from plans import PLANS, forced
 from report import write_section
-from resume import cached
+from resume import cached, current
 
 import pymc_spde as spde
 from pymc_spde.posterior.mixing import r_hat_and_ess
@@ -39,7 +39,7 @@ def exact_run(model, seed, draws, chains):
 
 
 def exact_draws(model, seed, path):
-    if not path.exists():
+    if not (path := current(path)).exists():
         np.save(path, entries(exact_run(model, seed, DRAWS, chains=2))[1].astype(np.float32))
     return np.load(path).astype(float)
 

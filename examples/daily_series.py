@@ -21,7 +21,9 @@ STATIONS = 60
 
 rng, dates = np.random.default_rng(1), pd.date_range("2025-01-01", "2025-12-31")
 xy = rng.uniform(0, 400, (STATIONS, 2))
-mesh = spde.Mesh.from_points(xy, max_edge=(35, 120), offset=(20, 200), nodes_at_points=True, cutoff=10)
+mesh = spde.Mesh.from_points(
+    xy, max_edge=(35, 120), offset=(20, 200), nodes_at_points=True, cutoff=10
+)
 field = spde.Matern.dist(mesh, range=200, sigma=0.6, over=spde.AR1(len(dates), 0.7))
 winter = np.cos(2 * np.pi * np.arange(len(dates)) / 365)
 truth = pm.draw(field, random_seed=rng, mode="FAST_COMPILE") @ mesh.projector(xy).T

@@ -1,6 +1,7 @@
 """The two ways to fit a model. Each runs its inference, then checks the result."""
 
 from collections.abc import Sequence
+from multiprocessing.context import BaseContext
 from typing import Any, Literal
 
 import pymc as pm
@@ -13,6 +14,7 @@ from pymc_spde._types import FitResult, Initvals, Seed
 from pymc_spde.inference.fit.run import run_fit
 from pymc_spde.inference.mcmc.sampling import run_sampler
 from pymc_spde.inference.plan import SOLVERS
+from pymc_spde.inference.sharing import may_fork
 from pymc_spde.posterior.checks import warn_of_serious_findings
 
 
@@ -72,6 +74,7 @@ def fit(
     initvals: Initvals | None = None,
     progressbar: bool = True,
     cores: int | None = None,
+    mp_ctx: str | BaseContext | None = None,
     budget: int | None = None,
     solver: Literal["auto", "cholesky", "iterative"] = "auto",
     model: pm.Model | None = None,
@@ -93,8 +96,11 @@ def fit(
         Starting values for the search for the mode, as for ``pm.sample``.
     progressbar : bool, default True
     cores : int, optional
-        How many cores to use, on Linux. By default all, up to four, or one inside an executor's
-        worker. The result does not depend on it.
+        How many cores to use. By default all, up to four, or one inside an executor's worker. The
+        result does not depend on it.
+    mp_ctx : str or multiprocessing context, optional
+        With "spawn" or "forkserver", the workers are new interpreters. By default they are forked
+        where that is safe: on Linux, if the model calls no code from outside, such as JAX.
     budget : int, optional
         The most values of the hyperparameters to try after the search for their mode, in each
         independent part of the model. By default it goes on until the intervals are accurate, for
@@ -159,9 +165,10 @@ def fit(
     budget = None if budget is None else as_count(budget, "budget", least=0)
     if not isinstance(solver, str) or solver not in SOLVERS:
         raise ValueError(f"solver must be one of {SOLVERS}, but it is {solver!r}.")
+    forks = may_fork(model, mp_ctx)
     # To the very end, as BLAS's threads start anew after a fork, and then spin for a while.
     with one_thread():
-        given = var_names, initvals, bool(progressbar), cores, budget, solver
+        given = var_names, initvals, bool(progressbar), cores, forks, budget, solver
         result = run_fit(model, draws, rng, *given)
         warn_of_serious_findings(result, model)
     return result

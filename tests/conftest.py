@@ -1,5 +1,4 @@
 import os
-import sys
 from pathlib import Path
 
 import matplotlib
@@ -32,7 +31,7 @@ def backend(request, monkeypatch):
 @pytest.fixture(params=PLANS)
 def plan(request):
     """Run the test on the paths of a small model, and on those of a large one."""
-    choices = PLANS[request.param] | ({} if sys.platform == "linux" else {"processes": 1})
+    choices = PLANS[request.param]
     with forced(**choices):
         yield choices
 

@@ -19,8 +19,8 @@ PACKAGE = Path(spde.__file__).parent
 READERS = [*PACKAGE.glob("inference/structure/*.py"), *PACKAGE.glob("interpreter/[!_]*.py")]
 # PyTensor 3 folded these into their general forms.
 ONLY_IN_PYTENSOR_2 = {"AdvancedSubtensor1", "AdvancedIncSubtensor1"}
-# A label in the log, a type variable and a tag of rewrites.
-NOT_CLASSES = {"Hyperparameters", "Key", "BlasOpt"}
+# A label in the log, a type variable, a tag of rewrites and the start of a name.
+NOT_CLASSES = {"Hyperparameters", "Key", "BlasOpt", "Custom"}
 
 
 def descendants(base):

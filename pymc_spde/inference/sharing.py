@@ -1,32 +1,66 @@
 """Carry out a plan's use of the cores, so that the mathematics need not know of processes."""
 
 import contextlib
+import multiprocessing
 from collections.abc import Callable, Iterator, Sequence
+from multiprocessing.context import BaseContext
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
+from pymc_spde._runtime.cores import can_fork
 from pymc_spde._runtime.workers import Workers
 from pymc_spde.inference.latent.marginal import Marginal, Result
 from pymc_spde.inference.plan import Plan
+from pymc_spde.interpreter.foreign import foreign_ops
 
 # A fork takes about this many seconds, so a job that is shorter does without.
 _FORK_SECONDS = 0.1
+# Likewise for a new interpreter, which must import PyMC.
+_SPAWN_SECONDS = 3.0
+
+
+def may_fork(model: pm.Model, mp_ctx: str | BaseContext | None) -> bool:
+    """Tell whether a model's workers are to be forked, and not spawned.
+
+    A fork copies no threads. Code from outside may wait for ever for one of its own, as JAX does.
+    """
+    method = mp_ctx.get_start_method() if isinstance(mp_ctx, BaseContext) else mp_ctx
+    if method not in (None, *multiprocessing.get_all_start_methods()):
+        raise ValueError(
+            f"mp_ctx must be a multiprocessing context or one of "
+            f"{multiprocessing.get_all_start_methods()}, not {mp_ctx!r}."
+        )
+    foreign = foreign_ops(model)
+    if method == "fork" and "JAXOp" in foreign:
+        raise ValueError('The model calls JAX, which hangs after a fork. Give mp_ctx="spawn".')
+    if method is not None:
+        return method == "fork" and can_fork()
+    return can_fork() and not foreign and multiprocessing.get_start_method(True) != "spawn"
 
 
 class Pool:
-    """Makes independent calls on the marginals, and on ``others`` that its processes inherit.
+    """Makes independent calls on the marginals, and on ``others`` that its processes have too.
 
     ``on_result`` may be set to a function, which then sees each result as it comes.
     """
 
     def __init__(
-        self, marginals: Sequence[Marginal], plans: Sequence[Plan], others: Sequence[object] = ()
+        self,
+        marginals: Sequence[Marginal],
+        plans: Sequence[Plan],
+        forks: bool,
+        others: Sequence[object] = (),
     ) -> None:
         self._subjects = [*marginals, *(marginal.without_sites for marginal in marginals), *others]
         self.on_result: Callable[[Any], object] = lambda _: None
-        self._workers = Workers(self, min(plan.processes for plan in plans), _FORK_SECONDS)
+        delay = _FORK_SECONDS if forks else _SPAWN_SECONDS
+        self._workers = Workers(self, min(plan.processes for plan in plans), delay, forks)
         self._tallies = [marginal.hessian.tally for marginal in marginals]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"_subjects": self._subjects, "_tallies": self._tallies}
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
@@ -36,7 +70,7 @@ class Pool:
 
     @contextlib.contextmanager
     def changed(self, change: contextlib.AbstractContextManager[object]) -> Iterator[None]:
-        """Let the processes see a passing change to what they inherit."""
+        """Let the processes see a passing change to their subjects."""
         self._workers.retire()
         with change:
             yield

@@ -81,9 +81,9 @@ class Trace(NDArray):
         inputs = statistics[0].pop(INPUTS, point.values())
         super().record(dict(enumerate(inputs)), statistics, **kwargs)
 
-    def write(self, row: int, inputs: Sequence[Value]) -> None:
-        """Fill any row."""
-        for name, value in zip(self.varnames, self.fn(*inputs), strict=True):
+    def write(self, row: int, values: Sequence[Value]) -> None:
+        """Fill any row with what ``fn`` has made of the inputs."""
+        for name, value in zip(self.varnames, values, strict=True):
             self.samples[name][row] = value
 
     def finish(self, chain: int, count: int, *samplers: dict[str, np.ndarray]) -> None:

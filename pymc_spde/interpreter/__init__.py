@@ -5,7 +5,8 @@ on long vectors, so calling NumPy for each loses little.
 
 ``graphs`` asks questions of a graph, and copies it. ``nodes`` gives the NumPy call for one node,
 and ``program`` strings those together. ``rewriting`` makes a graph cheaper before it is run, with
-``arithmetic`` for the plainest. ``branches`` finds what an ``ifelse`` may leave out.
+``arithmetic`` for the plainest. ``branches`` finds what an ``ifelse`` may leave out, and
+``foreign`` the operations that call code from outside.
 """
 
 from pymc_spde.interpreter.branches import conditional_variables, gradients

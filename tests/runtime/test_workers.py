@@ -3,16 +3,24 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import psutil
 import pytest
+from processes import assert_ended
 
 from pymc_spde._runtime.cores import usable_cores
+from pymc_spde._runtime.spawned import InParent
 from pymc_spde._runtime.workers import Workers, shared_array
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+only_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+
+
+@pytest.fixture(params=[pytest.param(True, marks=only_linux), False], ids=["forked", "spawned"])
+def forks(request):
+    return request.param
 
 
 @pytest.fixture(autouse=True)
@@ -22,53 +30,55 @@ def no_process_is_left():
     assert set(psutil.Process().children()) <= before
 
 
-def mapped(function, items, cores=2, delay=0.0):
-    with Workers(function, cores, delay) as workers:
+def mapped(function, items, forks, cores=2, delay=0.0):
+    with Workers(function, cores, delay, forks) as workers:
         return list(workers.map(operator.call, [(item,) for item in items]))
 
 
-def test_results_come_in_order_from_other_processes():
-    squares, pids = zip(*mapped(lambda i: (i * i, os.getpid()), range(6)), strict=True)
+def test_results_come_in_order_from_other_processes(forks):
+    squares, pids = zip(*mapped(lambda i: (i * i, os.getpid()), range(6), forks), strict=True)
     assert squares == (0, 1, 4, 9, 16, 25)
     assert os.getpid() not in pids
 
 
 @pytest.mark.parametrize("options", [{"cores": 1}, {"delay": 1e9}])
-def test_one_core_or_a_short_job_starts_no_process(options):
-    assert mapped(lambda _: os.getpid(), range(3), **options) == [os.getpid()] * 3
+def test_one_core_or_a_short_job_starts_no_process(options, forks):
+    assert mapped(lambda _: os.getpid(), range(3), forks, **options) == [os.getpid()] * 3
 
 
-def test_workers_write_to_shared_memory():
+def test_workers_write_to_shared_memory(forks):
     shared = shared_array(4, int)
-    mapped(lambda place: shared.put(place, place + 1), range(4))
+    store = InParent(shared.put)
+    mapped(lambda place: store(place, place + 1), range(4), forks)
     assert shared.tolist() == [1, 2, 3, 4]
 
 
-def test_the_share_of_a_worker_that_dies_is_not_lost():
+def test_the_share_of_a_worker_that_dies_is_not_lost(forks):
     owner = os.getpid()
 
     def fragile(item):
         if os.getpid() != owner and item == 2:
-            os.kill(os.getpid(), signal.SIGKILL)
+            os._exit(1)
         return -item
 
-    assert mapped(fragile, [1, 2, 3, 4]) == [-1, -2, -3, -4]
+    assert mapped(fragile, [1, 2, 3, 4], forks) == [-1, -2, -3, -4]
 
 
-def test_the_work_is_done_here_if_no_process_can_start(monkeypatch):
-    def refuse():
+def test_the_work_is_done_here_if_no_process_can_start(monkeypatch, forks):
+    def refuse(*_, **__):
         raise BlockingIOError
 
-    monkeypatch.setattr(os, "fork", refuse)
-    assert mapped(abs, [-1, -2]) == [1, 2]
+    monkeypatch.setattr(*((os, "fork") if forks else (subprocess, "Popen")), refuse)
+    assert mapped(abs, [-1, -2], forks) == [1, 2]
 
 
-def test_an_error_in_a_worker_is_raised_here():
+def test_an_error_in_a_worker_is_raised_here(forks):
     with pytest.raises(ZeroDivisionError):
-        mapped(lambda item: 1 / item, [1, 0])
+        mapped(lambda item: 1 / item, [1, 0], forks)
 
 
-def test_an_interrupt_ends_the_workers():
+@only_linux
+def test_an_interrupt_ends_the_workers(forks):
     def work(item):
         if not item:
             os.kill(os.getppid(), signal.SIGINT)
@@ -78,22 +88,35 @@ def test_an_interrupt_ends_the_workers():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            mapped(work, [0, 1, 2])
+            mapped(work, [0, 1, 2], forks)
     finally:
         signal.signal(signal.SIGINT, before)
 
 
-def test_workers_end_with_an_owner_that_is_killed():
-    script = """
-import operator, os
+@only_linux
+def test_busy_workers_end_with_an_owner_that_is_killed(forks, tmp_path):
+    # The script has no guard, and its workers never let go of Python's lock.
+    script = f"""
+import operator, os, pathlib
 from pymc_spde._runtime.workers import Workers
-with Workers(abs, 3) as workers:
-    print(sum(workers.map(operator.call, [(-1,), (-2,)])), flush=True)
-    os.kill(os.getpid(), 9)
+def work(name):
+    pathlib.Path({str(tmp_path)!r}, name).touch()
+    return 7 ** 10**10
+with Workers(work, 2, forks={forks}) as workers:
+    list(workers.map(operator.call, [("a",), ("b",)]))
 """
-    # The workers share the output's pipe, so this returns only when all have ended.
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
-    assert (done.returncode, done.stdout) == (-signal.SIGKILL, b"3\n")
+    with psutil.Popen([sys.executable, "-c", script]) as owner:
+        while len(list(tmp_path.iterdir())) < 2 and owner.poll() is None:
+            time.sleep(0.1)
+        children = owner.children()
+        owner.kill()
+    assert len(children) == 2
+    assert_ended(children)
+
+
+def test_what_cannot_be_pickled_is_done_here():
+    lock = threading.Lock()
+    assert mapped(lambda item: (item, lock.locked()), [1, 2], False) == [(1, False), (2, False)]
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")

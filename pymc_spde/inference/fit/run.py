@@ -3,23 +3,21 @@
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 
 import numpy as np
 import pymc as pm
 from rich.progress import Progress, TextColumn
 
+from pymc_spde._runtime.bars import Bars
 from pymc_spde._runtime.cores import usable_cores
-from pymc_spde._runtime.workers import shared_array
 from pymc_spde._types import FitResult, Initvals
 from pymc_spde._warnings import warn
 from pymc_spde.distributions.node_axes import label_fields
 from pymc_spde.inference.fit.attributes import Fitted, diagnostics, mode_values
-from pymc_spde.inference.fit.draws import Batch, batches, draw
 from pymc_spde.inference.fit.errors import estimate_errors, mended
 from pymc_spde.inference.fit.monte_carlo import probes_needed
+from pymc_spde.inference.fit.recording import Recorder
 from pymc_spde.inference.hyper.integration import MAX_VALUES, integrate
 from pymc_spde.inference.hyper.search import find_modes
 from pymc_spde.inference.latent.hessian import Hessian
@@ -34,8 +32,6 @@ from pymc_spde.inference.traces import Trace
 
 # Room is asked for the sites at so many values of θ, which is what a long tail takes.
 _EXPECTED_VALUES = 128
-# The batches that wait for a core hold slopes, with at most so many values in all.
-_SLOPE_VALUES, _LEAST_BATCHES = 40_000_000, 8
 
 
 def run_fit(
@@ -46,12 +42,13 @@ def run_fit(
     initvals: Initvals | None,
     progressbar: bool,
     cores: int | None,
+    forks: bool,
     budget: int | None,
     solver: str,
 ) -> FitResult:
     """Fit the model, and return its draws as ``pm.sample`` would."""
     started = time.perf_counter()
-    bar = Progress(TextColumn("{task.description}"), *counting_columns())
+    bar = Bars(TextColumn("{task.description}"), *counting_columns())
     with ExitStack() as stack:
         # Never started, a bar stays silent. Disabled, older versions of Rich print an empty line.
         if progressbar:
@@ -68,14 +65,14 @@ def run_fit(
         for own in (hessian.solver for hessian in hessians if hessian.solver.probes):
             own.threads = usable_cores(cores)
             stack.enter_context(own.simulating(own.probes, rng))
-        recorder = _Recorder.of(parts, marginals, trace, draws)
-        pool = Pool(marginals, plans, [recorder])
+        recorder = Recorder(parts, marginals, trace, draws)
+        pool = Pool(marginals, plans, forks, [recorder.drawer])
         bar.remove_task(task)
 
         stack.enter_context(pool.working())
         pairs = zip(marginals, plans, strict=True)
         fitted = [_fit_part(*pair, budget, pool, bar, rng) for pair in pairs]
-        moved = _record(recorder, fitted, pool, bar, rng)
+        moved = recorder.fill(fitted, pool, bar, rng)
     trace.finish(0, draws)
     result = trace.as_result()
     label_fields(result, model)
@@ -142,56 +139,3 @@ def _fit_part(
         errors = estimate_errors(found.search, rng, pool.each, checks_hyperparameters=budget != 0)
     bar.remove_task(task)
     return Fitted(mended(found, errors), errors)
-
-
-@dataclass(frozen=True, eq=False)
-class _Recorder:
-    """Fills the trace, from any process. The largest part's latents are never held all at once.
-
-    ``stores`` has the other parts' draws, which are made first: rows of θ and then x.
-    """
-
-    parts: Parts
-    marginals: list[Marginal]
-    trace: Trace
-    stores: dict[int, np.ndarray]
-
-    @staticmethod
-    def of(parts: Parts, marginals: list[Marginal], trace: Trace, draws: int) -> "_Recorder":
-        trace.setup_shared(draws)
-        smaller = sorted(enumerate(parts.models), key=lambda pair: pair[1].x.size)[:-1]
-        stores = {n: shared_array((draws, m.theta.size + m.x.size), float) for n, m in smaller}
-        return _Recorder(parts, marginals, trace, stores)
-
-    def record(self, number: int, has_sites: bool, batch: Batch) -> tuple[int, bool]:
-        """Draw a batch of one part. Return its size, and whether it took exact moves."""
-        marginal = self.marginals[number]
-        latents, is_moved = draw(marginal if has_sites else marginal.without_sites, batch)
-        if number in self.stores:
-            self.stores[number][batch.rows] = np.hstack([batch.thetas, latents])
-            return len(latents), is_moved
-        others = [(self.stores[n], self.parts.models[n].theta.size) for n in sorted(self.stores)]
-        for row, theta, x in zip(batch.rows, batch.thetas, latents, strict=True):
-            positions = [(store[row, :size], store[row, size:]) for store, size in others]
-            positions.insert(number, (theta, x))
-            self.trace.write(row, self.parts.trace_inputs(positions, batch.rng))
-        return len(latents), is_moved
-
-
-def _record(
-    recorder: _Recorder, fitted: list[Fitted], pool: Pool, bar: Progress, rng: np.random.Generator
-) -> float:
-    """Fill the trace. Return the largest share of a part's draws that took exact moves."""
-    count, moved = recorder.trace.draws, 0
-    task = bar.add_task("Drawing", total=count * len(fitted))
-    pool.on_result = lambda result: bar.advance(task, result[0])
-    for number in sorted(range(len(fitted)), key=lambda number: number not in recorder.stores):
-        found, misfit = fitted[number].integral, fitted[number].errors.misfit
-        has_sites = bool(found.search.marginal.sites)
-        items = ((number, has_sites, batch) for batch in batches(found, misfit, count, rng))
-        model, done = found.search.marginal.model, []
-        at_a_time = max(_LEAST_BATCHES, _SLOPE_VALUES // (model.x.size * (model.theta.size or 1)))
-        while some := list(islice(items, at_a_time)):
-            done += pool.each(_Recorder.record, recorder, some)
-        moved = max(moved, sum(size for size, is_moved in done if is_moved))
-    return moved / count

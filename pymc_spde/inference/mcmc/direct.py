@@ -15,9 +15,11 @@ import pymc as pm
 from pymc.backends.base import MultiTrace
 from pymc.util import get_random_generator
 from rich.console import RenderableType
-from rich.progress import Progress, TextColumn
+from rich.progress import TextColumn
 
 from pymc_spde._graph_types import Value
+from pymc_spde._runtime.bars import Bars
+from pymc_spde._runtime.spawned import InParent
 from pymc_spde._runtime.workers import Workers, shared_array
 from pymc_spde._types import FitResult, Seed
 from pymc_spde.inference.mcmc.step import SHOWN, LatentGaussianStep
@@ -41,16 +43,15 @@ class _Record:
         self.statistics = {name: shared_array(self.length, kinds[name][0]) for name in kinds}
         self.count = shared_array((), np.int64)
 
-    def fill(self, iterations: Iterations, rng: np.random.Generator) -> None:
-        for row, (inputs, statistics) in enumerate(iterations(rng)):
-            if row >= self.tune:
-                self.trace.write(row - self.tune, inputs)
-            for name, value in statistics.items():
-                self.statistics[name][row] = value
-            self.count[...] = row + 1
+    def add(self, row: int, values: Sequence[Value] | None, statistics: dict[str, float]) -> None:
+        if values is not None:
+            self.trace.write(row - self.tune, values)
+        for name, value in statistics.items():
+            self.statistics[name][row] = value
+        self.count[...] = row + 1
 
 
-class _Bars(Progress):
+class _Bars(Bars):
     """Reads the records whenever it is drawn, so it goes on while this process only waits."""
 
     def __init__(self, records: Sequence[_Record]) -> None:
@@ -76,6 +77,7 @@ def run_directly(
     draws: int,
     chains: int,
     cores: int,
+    forks: bool,
     seed: Seed | None,
     progressbar: bool,
 ) -> FitResult:
@@ -86,11 +88,13 @@ def run_directly(
         rng.integers(2**30)  # as PyMC does, for the seed of a starting point
 
     shown = _Bars(records) if progressbar else contextlib.nullcontext()
+    adders, recorded = [InParent(record.add) for record in records], trace.fn
 
     def run(chain: int) -> None:
-        records[chain].fill(iterations, rngs[chain])
+        for row, (inputs, statistics) in enumerate(iterations(rngs[chain])):
+            adders[chain](row, recorded(*inputs) if row >= tune else None, statistics)
 
-    workers = Workers(run, cores)
+    workers = Workers(run, cores, forks=forks)
     with contextlib.suppress(KeyboardInterrupt), shown, workers, np.errstate(all="ignore"):
         list(workers.map(operator.call, [(chain,) for chain in range(chains)]))
     attrs = {"sampling_time": time.perf_counter() - started, "tuning_steps": tune}

@@ -52,11 +52,11 @@ class Guide:
     steady: float = 0.0
 
     @staticmethod
-    def shared(hessian: Hessian, plan: Plan) -> Guide:
+    def shared(hessian: Hessian, plan: Plan, forks: bool = False) -> Guide:
         """Prepare once for all chains, for a model with no variables under PyMC's steps."""
         # A fixed seed makes the draws depend on the chains' seeds alone.
         model, marginal, rng = hessian.model, Marginal(hessian), np.random.default_rng(0)
-        pool = Pool([marginal], [plan])
+        pool = Pool([marginal], [plan], forks)
         with pool.working():
             given = model.start, model.start_x, rng, plan.newton_steps
             guide = Guide(search := find_modes(marginal, *given, each=pool.each), plan)

@@ -10,15 +10,17 @@ import numpy as np
 import pymc as pm
 
 from pymc_spde._arguments import as_count
-from pymc_spde._runtime.cores import free_cores, usable_cores
+from pymc_spde._runtime.cores import free_cores
 from pymc_spde._runtime.threads import one_thread
 from pymc_spde._types import FitResult
 from pymc_spde.distributions.node_axes import label_fields
 from pymc_spde.inference.mcmc.direct import run_directly
 from pymc_spde.inference.mcmc.step import LatentGaussianStep, NoLatentsError
 from pymc_spde.inference.plan import described, log
+from pymc_spde.inference.sharing import may_fork
 from pymc_spde.inference.structure.starts import starting_point
 from pymc_spde.inference.traces import Trace, recorded_variables
+from pymc_spde.interpreter.foreign import foreign_ops
 
 # The search leaves little to learn, unless PyMC's steps have variables to tune for.
 _TUNE, _TUNE_WITH_OTHERS = 200, 1000
@@ -51,6 +53,7 @@ def run_sampler(model: pm.Model, draws: int, thin: int, options: dict[str, Any])
     free = [value for value in model.value_vars if value not in taken]
     if not free:
         return pm.sample(draws, model=model, **options)
+    forks = may_fork(model, options.get("mp_ctx"))
     point = starting_point(model, options.get("initvals"))
     try:
         with _silenced(options.get("quiet", False)):
@@ -70,7 +73,11 @@ def run_sampler(model: pm.Model, draws: int, thin: int, options: dict[str, Any])
     tune, chains = as_count(options["tune"], "tune", least=0), options.get("chains")
     chains = max(2, cores) if chains is None else as_count(chains, "chains")
     at_work, needs_points = min(cores, chains), not is_alone or _reads_points(options)
-    is_direct = not needs_points and _is_plain(draws, options) and usable_cores(at_work) == at_work
+    is_direct = not needs_points and _is_plain(draws, options)
+    if not is_direct and options.get("mp_ctx") is None and at_work > 1 and foreign_ops(model):
+        # PyMC would fork, and its other ways run the user's script again.
+        log.info('The model calls outside code, so the chains run in turn. See mp_ctx="spawn".')
+        options |= {"cores": 1, "chains": chains}
     if options.get("trace") is None:
         names = options.pop("var_names", None)
         options["trace"] = trace = (
@@ -87,13 +94,14 @@ def run_sampler(model: pm.Model, draws: int, thin: int, options: dict[str, Any])
         seed, is_quiet = options.get("random_seed"), options.get("quiet", False)
         is_shown = options.get("progressbar", True) and not is_quiet
         with one_thread():
-            step._prepare(usable_cores(cores))
-            result = run_directly(iterations, trace, tune, draws, chains, at_work, seed, is_shown)
+            step._prepare(cores, forks)
+            sizes = tune, draws, chains, at_work
+            result = run_directly(iterations, trace, *sizes, forks, seed, is_shown)
     else:
         step._writes_points = needs_points
         if possible := step._possible_point(point):  # PyMC jitters the start for NUTS alone
             options["initvals"] = point | {v.name: possible[v.name] for v in step.vars}
-        step._prepare(usable_cores(cores))
+        step._prepare(cores, forks)
         result = pm.sample(draws, model=model, **options)
     label_fields(result, model)
     if hasattr(result, "posterior"):

@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from statistics import fmean
@@ -16,6 +17,7 @@ from rich.table import Column
 
 from pymc_spde._arguments import as_count
 from pymc_spde._graph_types import Tensor, Value
+from pymc_spde._runtime.children import end_with_parent
 from pymc_spde._runtime.threads import one_thread
 from pymc_spde._types import Seed
 from pymc_spde.inference.latent.hessian import Hessian
@@ -113,7 +115,7 @@ class LatentGaussianStep(BlockedStep):
         self._plans: list[Plan] = []
         self._guides: list[Guide] = []
         self._last: dict[str, np.ndarray] = {}
-        self._writes_points = True
+        self._writes_points, self._process_id = True, os.getpid()
         self.reset_tuning()
 
     @cached_property
@@ -132,7 +134,7 @@ class LatentGaussianStep(BlockedStep):
             positions, statistics = self._iterate()
             yield self._parts.trace_inputs(positions, rng), statistics
 
-    def _prepare(self, cores: int = 1) -> None:
+    def _prepare(self, cores: int = 1, forks: bool = False) -> None:
         """Do the work that all chains share, unless it depends on other steps' variables."""
         if self._plans:
             return
@@ -140,7 +142,7 @@ class LatentGaussianStep(BlockedStep):
         log.debug(f"Plan: {described(plans)}")
         if not self._parts.roles.others:
             with one_thread(), np.errstate(all="ignore"):
-                self._guides = list(map(Guide.shared, self._hessians, plans))
+                self._guides = list(map(partial(Guide.shared, forks=forks), self._hessians, plans))
         self._plans = plans
 
     def _possible_point(self, point: dict[str, np.ndarray]) -> dict[str, np.ndarray] | None:
@@ -194,6 +196,7 @@ class LatentGaussianStep(BlockedStep):
     def _move_to(self, point: dict[str, np.ndarray]) -> bool:
         """Start a chain for each part, or take up a changed point. Tell whether they can move."""
         if not self._chains:
+            end_with_parent(self._process_id)  # PyMC's chains would wait for a killed one for ever
             if self._parts.roles.graph.data_changed():
                 raise ValueError(
                     "The model's data changed after this step was made. Make a new one."

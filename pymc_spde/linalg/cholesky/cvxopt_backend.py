@@ -61,6 +61,21 @@ def _own_options() -> Iterator[None]:
         cholmod.options.update(theirs)
 
 
+def _ones_at(rows: np.ndarray, columns: np.ndarray, n: int) -> cvxopt.spmatrix:
+    """Make a matrix of that pattern, in a time that does not grow with the square of a column.
+
+    cvxopt searches a column for each entry that it is given. So an entry whose column is longer
+    than its row goes in transposed, and is turned back.
+    """
+    is_turned = np.bincount(columns, minlength=n)[columns] > np.bincount(rows, minlength=n)[rows]
+
+    def ones(*places: np.ndarray) -> cvxopt.spmatrix:
+        indices = (cvxopt.matrix(i.astype(np.int64), (len(i), 1), "i") for i in places)
+        return cvxopt.spmatrix(1.0, *indices, (n, n))
+
+    return ones(rows[~is_turned], columns[~is_turned]) + ones(columns[is_turned], rows[is_turned]).T
+
+
 class CvxoptWorkspace:
     """One symbolic analysis, refilled by every factorisation."""
 
@@ -68,8 +83,7 @@ class CvxoptWorkspace:
         n, rows = pattern.shape[0], pattern.rows
         # The lower triangle by rows is the upper one by columns, which saves CHOLMOD a transpose.
         self.entries = np.flatnonzero(pattern.indices <= rows)
-        places = (cvxopt.matrix(i[self.entries].astype(np.int64)) for i in (pattern.indices, rows))
-        self._matrix = cvxopt.spmatrix(1.0, *places, (n, n))
+        self._matrix = _ones_at(pattern.indices[self.entries], rows[self.entries], n)
         self._buffer = cvxopt.matrix(0.0, (len(self.entries), 1))
         # CHOLMOD compares a given ordering with minimum degree, and keeps the better.
         given = {} if order is None else {"p": cvxopt.matrix(order.astype(np.int64))}
