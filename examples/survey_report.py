@@ -38,6 +38,7 @@ tows["density"] = rng.gamma(rng.poisson(root / 3), 3 * root)  # phi = 6 and p = 
 mesh = spde.Mesh.from_points(grid[XY], max_edge=(7, 25), offset=(1, 50))
 design = formulaic.model_matrix("0 + C(year) + poly(depth, 2)", tows, na_action="raise").model_spec
 coords = {"year": YEARS, "term": design.column_names, "axis": XY, "node": range(mesh.n_nodes)}
+time_of = pd.Series(range(len(YEARS)), index=YEARS)
 
 # %% [markdown]
 # The linear predictor is a function of rows, so it serves the tows and the grid alike. Each model
@@ -55,7 +56,7 @@ def linear_predictor(name):
     beta = pm.Normal(f"{name}_beta", 0, 30, dims="term")  # poly's columns are small
 
     def at(rows):
-        xy, time = rows[XY], pd.Index(YEARS).get_indexer(rows.year)
+        xy, time = rows[XY], time_of.loc[rows.year].to_numpy()
         fixed = design.get_model_matrix(rows).to_numpy() @ beta
         return fixed + spde.project(mesh, omega, xy) + spde.project(mesh, epsilon, xy, time=time)
 

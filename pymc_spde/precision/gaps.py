@@ -10,6 +10,7 @@ from pytensor.graph import Variable
 
 from pymc_spde._arguments import as_count
 from pymc_spde._labels import as_index
+from pymc_spde._warnings import warn
 from pymc_spde.mesh.reading.numbers import as_array, as_floats, name_rows
 
 Unit: TypeAlias = str | np.timedelta64 | datetime.timedelta | pd.offsets.BaseOffset
@@ -21,6 +22,8 @@ _DAY = pd.Timedelta(days=1)
 _MEAN_MONTH = pd.Timedelta(days=365.2425 / 12)
 # A gap this close to a whole number is one, spoiled by rounding.
 _ROUNDING = 1e-9
+# Counts that are more likely a survey's last year. 2000 is too round for that.
+_LIKELY_YEARS = range(2001, 2041)
 
 
 def as_gaps(times: object, unit: Unit | None) -> np.ndarray:
@@ -31,7 +34,12 @@ def as_gaps(times: object, unit: Unit | None) -> np.ndarray:
     if array.ndim == 0:
         if unit is not None:
             raise TypeError("unit is for dates. Leave it out when times is a count.")
-        return np.ones(as_count(times, "The number of times") - 1)
+        if (count := as_count(times, "The number of times")) in _LIKELY_YEARS:
+            warn(
+                f"{count} is read as a number of times, not as a year. For years, give them all, "
+                f"as in numpy.unique(year). For {count:,} times, give range({count})."
+            )
+        return np.ones(count - 1)
     if array.ndim != 1 or not len(array):
         raise ValueError(f"times must be a count or a vector, but has shape {array.shape}.")
     if array.dtype.kind in "Mm" or isinstance(array[0], datetime.date | pd.Period):

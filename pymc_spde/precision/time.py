@@ -60,7 +60,7 @@ class IID(Process):
     """
 
     def __init__(self, n: int) -> None:
-        super().__init__(as_count(n, "n"), None, None)
+        super().__init__(range(as_count(n, "n")), None, None)
 
 
 class RandomWalk(Process):

@@ -1,5 +1,7 @@
 import datetime
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -155,3 +157,23 @@ def test_a_change_of_the_clocks_changes_hours_but_not_days():
         np.testing.assert_array_equal(as_gaps(times, "h"), [24, 23])
     universal = pd.date_range("2024-03-30", periods=3, tz="UTC")
     np.testing.assert_array_equal(as_gaps(universal.tz_convert("Europe/Oslo"), "day"), [1, 1])
+
+
+@pytest.mark.parametrize(
+    "field",
+    [
+        lambda mesh: spde.Matern.dist(mesh, 0.5, 1, over=spde.AR1(2020, 0.5)),
+        lambda mesh: spde.Diffusion.dist(mesh, 0.5, 1, times=2020, time_range=30),
+    ],
+    ids=["AR1", "Diffusion"],
+)
+def test_a_year_given_as_a_count_is_named_and_takes_little_memory(field):
+    mesh = spde.Mesh.grid(*[np.linspace(0, 1, 40)] * 2)
+    tracemalloc.start()
+    try:
+        with pytest.warns(UserWarning, match=r"not as a year.*range\(2020\)"):
+            field(mesh)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 3e8  # the whole precision would take ten times as much
