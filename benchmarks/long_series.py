@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -46,7 +47,8 @@ def stopped_after(seconds):
 
 def compile_kernels(**options):
     model = long_survey_model(*long_survey(3, edge=0.2))
-    spde.fit(20, model=model, budget=16, random_seed=1, progressbar=False, **options)
+    with warnings.catch_warnings(action="ignore"):  # of a model that is too small to be of use
+        spde.fit(20, model=model, random_seed=1, progressbar=False, **options)
 
 
 def fit_seconds(seed, limit):
@@ -81,15 +83,15 @@ def thirty_years():
         for seed in range(3):
             ours.append(fit_seconds(seed, 3600))
             peers[f"release {RELEASE}"].append(release_seconds(folder, seed, PATIENCE * ours[-1]))
-            peers["TMB"].append(tmb_seconds(long_survey(30, seed, MEDIUM), PATIENCE * ours[-1]))
             print(ours, peers, flush=True)
+    peers["TMB"].append(tmb_seconds(long_survey(30, 0, MEDIUM), PATIENCE * ours[0]))
     return [
         {
             "peer": name,
             "`fit`, seconds": spread(ours),
             "times as fast, on each data set": ", ".join(
                 rounded(ratio) if ratio < np.inf else f"over {PATIENCE}"
-                for ratio in np.divide(seconds, ours)
+                for ratio in np.divide(seconds, ours[: len(seconds)])
             ),
         }
         for name, seconds in peers.items()

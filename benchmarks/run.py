@@ -38,6 +38,7 @@ PAGES = {
         scale.gradients,
         scale.meshing,
         scale.million,
+        scale.setup,
         scale.steady_memory,
         families.families,
     ],

@@ -12,6 +12,11 @@ import pytensor.tensor as pt
 import shapely
 
 import pymc_spde as spde
+from pymc_spde.inference.latent.conditional import Conditional, Expansion
+from pymc_spde.inference.latent.hessian import Hessian
+from pymc_spde.inference.structure.latent_model import LatentModel
+from pymc_spde.inference.structure.roles import assign_roles
+from pymc_spde.inference.structure.starts import starting_point
 from pymc_spde.linalg import Pattern, factorize
 
 RNG = np.random.default_rng(0)
@@ -131,6 +136,31 @@ def million():
             "first logp": f"{time.perf_counter() - drawn:.0f} s",
             "peak memory": f"{peak:.1f} GB",
         }
+    ]
+
+
+def setup_seconds(size, is_field_first):
+    mesh, rng = square_mesh(size), np.random.default_rng(0)
+    covariate, counts = rng.normal(size=mesh.n_nodes), rng.poisson(1, mesh.n_nodes)
+    declarations = [lambda: spde.Matern("u", mesh, 0.25, 1), lambda: pm.Normal("b", shape=2)]
+    order, started = 1 if is_field_first else -1, time.perf_counter()
+    with pm.Model() as model:
+        u, b = [declare() for declare in declarations[::order]][::order]
+        pm.Poisson("y", pm.math.exp(b[0] + b[1] * covariate + u), observed=counts)
+    latents = LatentModel(assign_roles(model, starting_point(model, None), model.free_RVs))
+    Conditional(Hessian(latents), latents.start).approximate(Expansion(latents.start_x))
+    return f"{time.perf_counter() - started:.1f} s"
+
+
+def setup():
+    setup_seconds(100, True)  # compiles the kernels
+    return [
+        {
+            "observed nodes": f"{size:,}",
+            "field first": setup_seconds(size, True),
+            "coefficients first": setup_seconds(size, False),
+        }
+        for size in (10**4, 10**5, 10**6)
     ]
 
 
