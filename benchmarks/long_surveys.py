@@ -20,11 +20,11 @@ FAMILIES = ["negative binomial", "bernoulli", "gamma"]
 RATE = -np.log(0.05)  # of a penalised-complexity prior whose tail beyond one holds 5%
 
 
-def timed_fit(build, budget=None):
+def timed_fit(build, **options):
     started = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the cod survey's mesh is too coarse for the catch
-        options = {"random_seed": 1, "progressbar": False, "budget": budget}
+        options |= {"random_seed": 1, "progressbar": False}
         posterior = spde.fit(model=build(), **options).posterior
     return time.perf_counter() - started, posterior
 

@@ -43,10 +43,15 @@ def _sigmoid(x: np.ndarray) -> np.ndarray:
     return 1.0 / (1.0 + np.exp(-x))
 
 
+def _clip(x: Value, lower: Value, upper: Value) -> Value:
+    """Let the lower bound win, unlike NumPy. PyMC writes no upper bound as x itself."""
+    return np.where(x < lower, lower, np.where(x > upper, upper, x))
+
+
 # PyTensor's Python versions of these loop over the elements, or are slow.
 _VECTORISED: dict[str, NodeFunction] = {
     "Cast": lambda x: x,
-    "Clip": np.clip,
+    "Clip": _clip,
     "Identity": lambda x: x,
     "Log1mexp": _log1mexp,
     "Reciprocal": lambda x: 1.0 / x,

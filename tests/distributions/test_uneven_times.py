@@ -1,5 +1,4 @@
 import datetime
-
 import tracemalloc
 
 import numpy as np

@@ -9,7 +9,7 @@ from pytensor.compile.mode import Mode
 from scipy import special
 
 from pymc_spde.inference.structure.groups import _gradients
-from pymc_spde.interpreter import numpy_function, simplified
+from pymc_spde.interpreter import evaluate, numpy_function, simplified
 
 SIDE = 3
 MASK = np.array([True, False, True])
@@ -85,3 +85,9 @@ def test_a_tiny_mean_cancels_in_the_gradient_of_counts_with_exposure():
     (gradient,) = _gradients(logp.owner.inputs[0].sum(), [x])
     (found,) = numpy_function([x], simplified([gradient]))(np.full(SIDE, -730.0))
     np.testing.assert_allclose(found, counts, atol=1e-300)
+
+
+def test_a_clip_with_one_bound_as_pymc_writes_it():
+    x = pt.constant([-2.0, 0.0, 2.0])
+    assert evaluate(pt.clip(x, -1, x)).tolist() == [-1, 0, 2]
+    assert evaluate(pt.clip(x, x, 1)).tolist() == [-2, 0, 1]
