@@ -25,13 +25,15 @@ from pymc_spde.posterior.prediction import predict
 from pymc_spde.posterior.residuals import residuals
 from pymc_spde.posterior.risk import exceedance, excursion
 from pymc_spde.posterior.totals import integrate
+from pymc_spde.posterior.variogram import variogram
 from pymc_spde.precision.time import AR1, IID, RandomWalk
+from pymc_spde.validation.loo.run import loo
 from pymc_spde.validation.run import cross_validate
 
 __version__ = "0.1.0"
 __all__ = [
     "AR1", "BYM2", "GMRF", "ICAR", "IID", "Barrier", "Diffusion", "LatentGaussianStep", "Matern",
     "Mesh", "PCRange", "PCSigma", "PointProcess", "RandomWalk", "Smooth", "Tweedie", "check",
-    "cross_validate", "evaluate", "exceedance", "excursion", "fem", "fit", "integrate", "plot",
-    "predict", "project", "residuals", "sample", "summarize",
+    "cross_validate", "evaluate", "exceedance", "excursion", "fem", "fit", "integrate", "loo",
+    "plot", "predict", "project", "residuals", "sample", "summarize", "variogram",
 ]  # fmt: skip

@@ -4,10 +4,10 @@
 # ``areas``, ``meshes``, ``parameters``, ``diagnostics`` and ``teaching`` draw the rest. They share
 # ``axes``. This tour is a comment, since the docstring above is part of the manual.
 from pymc_spde.plot.areas import choropleth
-from pymc_spde.plot.diagnostics import residuals
+from pymc_spde.plot.diagnostics import pit, residuals
 from pymc_spde.plot.maps import exceedance, field
 from pymc_spde.plot.meshes import mesh
-from pymc_spde.plot.parameters import correlation, prior_posterior
+from pymc_spde.plot.parameters import correlation, prior_posterior, variogram
 from pymc_spde.plot.teaching import hat, sparsity, surface
 
 __all__ = [
@@ -17,8 +17,10 @@ __all__ = [
     "field",
     "hat",
     "mesh",
+    "pit",
     "prior_posterior",
     "residuals",
     "sparsity",
     "surface",
+    "variogram",
 ]

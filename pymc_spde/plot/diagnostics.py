@@ -1,4 +1,4 @@
-"""Figures of residuals."""
+"""Figures of residuals, and of predictions for rows that were left out."""
 
 from __future__ import annotations
 
@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import special, stats
 
+from pymc_spde._arguments import as_count
 from pymc_spde._types import Points
 from pymc_spde.mesh.reading.numbers import as_array
 from pymc_spde.mesh.reading.points import as_places
-from pymc_spde.plot.axes import BLUE, GREY, colour_bar, panels
+from pymc_spde.plot.axes import BLUE, GREY, colour_bar, one_axes, panels
 from pymc_spde.plot.cells import dot_size
 
 if TYPE_CHECKING:
@@ -98,6 +99,45 @@ def residuals(
     )
     axes[1].set(xlabel="x", ylabel="y", aspect="equal")
     return axes
+
+
+def pit(scores: object, *, bins: int = 10, ax: Axes | None = None) -> Axes:
+    """Draw a histogram of where each observation falls in its own predictive distribution.
+
+    A right model gives a flat one. A U shows predictions that are too sure, a hump shows ones that
+    are too vague, and a slope shows bias. Each bar lies in the band 95% of the time.
+
+    Parameters
+    ----------
+    scores : ELPDData or array_like
+        The result of `pymc_spde.loo`, or its ``pit``.
+    bins : int, default 10
+    ax : matplotlib.axes.Axes, optional
+        By default, a new figure's.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc_spde as spde
+    >>> ax = spde.plot.pit(np.random.default_rng(0).random(200))
+    """
+    advice = "Give the result of spde.loo, or values from 0 to 1."
+    if hasattr(scores, "posterior") or (hasattr(scores, "good_k") and not hasattr(scores, "pit")):
+        raise TypeError(advice)
+    values = as_array(getattr(scores, "pit", scores), "scores").astype(float).ravel()
+    values, bins = values[~np.isnan(values)], as_count(bins, "bins")
+    if not len(values) or values.min() < 0 or values.max() > 1:
+        raise ValueError(advice)
+    ax, band = one_axes(ax), np.array(stats.binom.interval(0.95, len(values), 1 / bins))
+    ax.hist(values, bins, range=(0, 1), density=True, color=BLUE, edgecolor="white")
+    ax.axhspan(*band * bins / len(values), color=GREY, alpha=0.3, linewidth=0, label="95% band")
+    ax.set(xlabel="predicted chance of a smaller value (PIT)", ylabel="density", xlim=(0, 1))
+    ax.legend(fontsize="small", loc="lower center")
+    return ax
 
 
 def normal_band(n: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 from scipy import special
 
 from pymc_spde._types import FitResult, Seed
@@ -20,6 +21,7 @@ from pymc_spde.posterior.parameters import (
     random_inputs,
     require_posterior,
 )
+from pymc_spde.posterior.variogram import matern
 from pymc_spde.precision.base import Family
 
 if TYPE_CHECKING:
@@ -76,28 +78,73 @@ def correlation(
     """
     require_probability(prob)
     model = pm.modelcontext(model)
-    field = _field(model, var_name, "Matérn fields", lambda family: family.is_matern)
-    ranges, alphas = (_posterior(idata, model, field, name) for name in ("range", "alpha"))
-    ranges, alphas = (v[np.linspace(0, len(v) - 1, _CURVES).astype(int)] for v in (ranges, alphas))
+    field, ranges, alphas = _matern_draws(idata, model, var_name)
     mesh = field.mesh
-    if alphas.min() <= (dim := space_of(mesh).dim) / 2:
-        raise ValueError(
-            f"With alpha={alphas.min():g} in {dim} dimensions the field has no finite "
-            "variance, and so no correlation function."
-        )
     farthest = 1.5 * np.quantile(ranges, 0.9)
     if (radius := space_of(mesh).radius) is not None:
         farthest = min(farthest, np.pi * radius)
     distances = np.linspace(0, farthest, 200)
     curves = _correlations(mesh, distances, ranges[:, None], alphas[:, None])
-    lower, median, upper = np.quantile(curves, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
-
-    ax = one_axes(ax)
-    ax.plot(distances, median, color=BLUE, label="posterior median")
-    band = f"{100 * prob:g}% band"
-    ax.fill_between(distances, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label=band)
+    _band(ax := one_axes(ax), distances, curves, prob)
     ax.set(xlabel="distance", ylabel=f"correlation of {field.variable.name}")
     ax.set(xlim=(0, farthest), ylim=(0, 1.02))
+    ax.legend()
+    return ax
+
+
+def variogram(
+    empirical: xr.Dataset,
+    idata: FitResult | None = None,
+    var_name: str | None = None,
+    *,
+    prob: float = 0.95,
+    model: pm.Model | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw an empirical variogram, with its rough curve or with a fit's own curve and band.
+
+    A fit's curve is that of its field, as in `correlation`, plus the noise of a normal likelihood.
+    So compare it with the variogram of the response less the covariates' effects.
+
+    Parameters
+    ----------
+    empirical : xarray.Dataset
+        The result of `pymc_spde.variogram`. A dot's area shows its number of pairs.
+    idata, var_name, prob, model, ax
+        As in `correlation`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc_spde as spde
+    >>> xy = np.random.default_rng(0).random((300, 2))
+    >>> ax = spde.plot.variogram(spde.variogram(xy, np.sin(20 * xy).sum(axis=1)))
+    """
+    if not isinstance(empirical, xr.Dataset) or "semivariance" not in empirical:
+        raise TypeError("Give the result of spde.variogram(points, values) first.")
+    require_probability(prob)
+    distances, rough = np.linspace(0, empirical.attrs["max_distance"], 200), empirical.attrs
+    if idata is None:
+        share = 1 - matern(np.sqrt(8 * rough["nu"]) * distances / rough["range"], rough["nu"])
+        curve, ax = rough["noise"] ** 2 + rough["sigma"] ** 2 * share, one_axes(ax)
+        ax.plot(distances, curve, color=GREY, label="rough fit")
+    else:
+        field, ranges, alphas = _matern_draws(idata, model := pm.modelcontext(model), var_name)
+        sigmas, noises = _posterior(idata, model, field, "sigma"), _noise(idata, model)
+        shares = 1 - _correlations(field.mesh, distances, ranges[:, None], alphas[:, None])
+        curves = _thinned(noises)[:, None] ** 2 + _thinned(sigmas)[:, None] ** 2 * shares
+        _band(ax := one_axes(ax), distances, curves, prob)
+    sizes = 8 + 60 * empirical["pairs"] / empirical["pairs"].max()
+    columns = map(np.atleast_2d, (empirical["distance"], empirical["semivariance"], sizes))
+    angles = empirical["direction"].to_numpy() if "direction" in empirical.dims else [None]
+    for angle, *dots in zip(angles, *columns, strict=True):
+        style = {"color": "black", "label": "data"} if angle is None else {"label": f"{angle:g}°"}
+        ax.scatter(*dots, zorder=3, **style)  # type: ignore[arg-type, misc]
+    ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, distances[-1]), ylim=(0, None))
     ax.legend()
     return ax
 
@@ -162,6 +209,41 @@ def prior_posterior(
     return axes
 
 
+def _matern_draws(
+    idata: FitResult, model: pm.Model, var_name: str | None
+) -> tuple[FieldRecord, np.ndarray, np.ndarray]:
+    """Find the field, with some draws of its range and its alpha."""
+    field = _field(model, var_name, "Matérn fields", lambda family: family.is_matern)
+    ranges, alphas = (_thinned(_posterior(idata, model, field, n)) for n in ("range", "alpha"))
+    if alphas.min() <= (dim := space_of(field.mesh).dim) / 2:
+        raise ValueError(
+            f"With alpha={alphas.min():g} in {dim} dimensions the field has no finite "
+            "variance, and so no correlation function."
+        )
+    return field, ranges, alphas
+
+
+def _thinned(draws: np.ndarray) -> np.ndarray:
+    return draws[np.linspace(0, len(draws) - 1, _CURVES).astype(int)]
+
+
+def _noise(idata: FitResult, model: pm.Model) -> np.ndarray:
+    """Give draws of the sd of a model's one normal likelihood, or else zero."""
+    nodes = [rv.owner for rv in dict.fromkeys(model.observed_RVs)]
+    if len(nodes) != 1 or not isinstance(nodes[0].op, pm.Normal):
+        return np.zeros(1)
+    if (draws := posterior_draws(idata, model, nodes[0].inputs[-1])) is None:
+        raise ValueError("The posterior lacks the variables behind the noise.")
+    return draws
+
+
+def _band(ax: Axes, distances: np.ndarray, curves: np.ndarray, prob: float) -> None:
+    lower, median, upper = np.quantile(curves, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
+    ax.plot(distances, median, color=BLUE, label="posterior median")
+    band = f"{100 * prob:g}% band"
+    ax.fill_between(distances, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label=band)
+
+
 def _log_density(ax: Axes, draws: np.ndarray, colour: str, label: str) -> None:
     logs = np.log(draws[draws > 0])
     counts, edges = np.histogram(logs, bins=30, range=tuple(np.quantile(logs, [0.005, 0.995])))
@@ -200,7 +282,7 @@ def _correlations(
 ) -> np.ndarray:
     nu = alphas - space_of(mesh).dim / 2
     kappa = np.sqrt(8 * nu) / ranges
-    flat = _matern(kappa * distances, nu)
+    flat = matern(kappa * distances, nu)
     if (radius := space_of(mesh).radius) is None:
         return flat
     degree = np.arange(_SERIES_TERMS)
@@ -214,8 +296,3 @@ def _correlations(
     series = spectrum @ harmonics / spectrum.sum(axis=1, keepdims=True)
     # Short ranges would need more terms, and feel no curvature.
     return np.where(kappa * radius > 15, flat, series)
-
-
-def _matern(scaled: np.ndarray, nu: np.ndarray) -> np.ndarray:
-    scaled = np.maximum(scaled, 1e-12)
-    return 2 ** (1 - nu) / special.gamma(nu) * scaled**nu * special.kv(nu, scaled)

@@ -1,7 +1,9 @@
 """From a fit to an answer: prediction, totals, risk, checks and validation.
 
 For any expression in a model: ``expressions`` and ``residuals``. They tie draws to the model in
-``fitted``, and use ``labels``, ``statistics`` and ``progress``.
+``fitted``, and use ``labels``, ``responses``, ``statistics`` and ``progress``.
+
+For data or residuals alone: the ``variogram``, from sums over ``pairs``.
 
 For values at a mesh's nodes: ``prediction``, ``totals`` and ``risk``. They read their input in
 ``draws``, and their places in ``targets``, ``grids`` and ``rasters``.

@@ -9,13 +9,11 @@ a draw from the model, so with that draw's F the residuals are independent and e
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.logprob.abstract import _logcdf
 from pytensor.graph import Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
@@ -23,7 +21,6 @@ from scipy import special
 
 from pymc_spde._types import FitResult
 from pymc_spde.interpreter import (
-    NUMPY_MODE,
     Program,
     constants_folded,
     evaluate,
@@ -33,6 +30,13 @@ from pymc_spde.interpreter import (
 from pymc_spde.posterior.fitted import FittedModel, require_determined
 from pymc_spde.posterior.labels import axis_labels
 from pymc_spde.posterior.progress import progress
+from pymc_spde.posterior.responses import (
+    just_below,
+    known_shape,
+    logcdf_of,
+    named_response,
+    where_observed,
+)
 
 # Ranks among any number of simulations are uniform. This many resolve residuals up to about ±3.
 _SIMULATIONS = 1000
@@ -89,14 +93,14 @@ def residuals(
     fitted = FittedModel(idata, model)
     # A stream of its own, since the same seed may well have simulated the data.
     rng = np.random.default_rng(np.random.default_rng(random_seed).integers(2**63))
-    response, observed = _response(fitted.model, name)
+    response, observed = named_response(fitted.model, name)
     require_determined(fitted.model.rvs_to_values[observed], [])
     data = np.asarray(evaluate(fitted.model.rvs_to_values[observed]))
     likelihood = _given_one_draw(fitted, observed, rng)
     if response is observed:
         values, method = _normal_scores(likelihood, data, rng)
     else:
-        is_observed = _where_observed(fitted.model, response, observed, data)
+        is_observed = where_observed(fitted.model, response, observed, data)
         values = np.full(is_observed.shape, np.nan)
         if isinstance(likelihood.owner.op, PartialObservedRV):
             # PyMC could not split the variable, and only the whole of it can have a logcdf.
@@ -116,22 +120,6 @@ def residuals(
     return xr.DataArray(values, coords, dims, name=response.name, attrs={"method": method})
 
 
-def _response(model: pm.Model, name: str | None) -> tuple[Variable, Variable]:
-    """Find the variable as the user named it, and its observed part."""
-    responses = {}
-    for rv in model.observed_RVs:
-        # PyMC splits a response with missing values in two, and joins them under its name.
-        whole = rv.name.removesuffix("_observed")
-        responses[whole if f"{whole}_unobserved" in model.named_vars else rv.name] = rv
-    if not responses:
-        raise ValueError("Residuals need an observed variable. A pm.Potential is not one.")
-    if name is None and len(responses) == 1:
-        (name,) = responses
-    if not isinstance(name, str) or name not in responses:
-        raise ValueError(f"Name the observed variable: `name` is one of {list(responses)}.")
-    return model[name], responses[name]
-
-
 def _given_one_draw(fitted: FittedModel, observed: Variable, rng: np.random.Generator) -> Variable:
     """Copy an observed variable, with the variables that it depends on fixed at one draw."""
     node = observed.owner
@@ -140,18 +128,12 @@ def _given_one_draw(fitted: FittedModel, observed: Variable, rng: np.random.Gene
     fixed = {v: v.type.make_constant(np.asarray(values[chosen])) for v, values in draws.items()}
     inputs = with_data_fixed(rebuilt(inputs, fixed))
     copy = node.clone_with_new_inputs(inputs, strict=False).outputs[observed.index]
-    if (shape := _shape_of(copy)) != (found := _shape_of(fitted.model.rvs_to_values[observed])):
+    if (shape := known_shape(copy)) != (found := known_shape(fitted.model.rvs_to_values[observed])):
         raise ValueError(
             f"{observed.name!r} has data of shape {found}, but its parameters give shape {shape}. "
             "After pm.set_data, restore the fitted data, or set the responses as well."
         )
     return copy
-
-
-def _shape_of(variable: Variable) -> tuple[int, ...]:
-    if None not in variable.type.shape:
-        return variable.type.shape
-    return tuple(variable.shape.eval(mode=NUMPY_MODE).tolist())
 
 
 def _normal_scores(
@@ -168,32 +150,16 @@ def _normal_scores(
     return scores, "simulation" if exact is None else "logcdf"
 
 
-def _logcdf_of(likelihood: Variable, value: Variable) -> Variable | None:
-    if isinstance(likelihood.owner.op, pm.Wald):
-        return None  # PyMC 5 has a wrong formula for it
-    # Some, such as the beta-binomial's, refuse a vector with a TypeError.
-    with suppress(NotImplementedError, TypeError):
-        # PyMC 5's pm.logcdf would pass a user's own logcdf a keyword that it does not take.
-        return _logcdf(likelihood.owner.op, value, *likelihood.owner.inputs)
-    with suppress(NotImplementedError, TypeError):
-        return pm.logcdf(likelihood, value, warn_rvs=False)  # which derives one from the graph
-    return None
-
-
 def _from_logcdf(
     likelihood: Variable, data: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray | None:
     """Give log P(Y < y) and log P(Y ≤ y), or None if there is no logcdf for single values."""
     value = likelihood.type()
-    logcdf = _logcdf_of(likelihood, value)
+    logcdf = logcdf_of(likelihood, value)
     if logcdf is None or logcdf.ndim != data.ndim:
         return None
-    if _is_count(likelihood, data, rng):
-        just_below = data.astype(np.promote_types(data.dtype, np.int8)) - 1
-    else:
-        # This finds a jump at zero or at a censoring limit. Elsewhere it changes nothing.
-        just_below = data - np.maximum(np.spacing(np.abs(data)), np.finfo(data.dtype).tiny)
-    return np.array([evaluate(logcdf, {value: y}) for y in (just_below, data)], dtype=float)
+    below = just_below(data, _is_count(likelihood, data, rng))
+    return np.array([evaluate(logcdf, {value: y}) for y in (below, data)], dtype=float)
 
 
 def _simulator(likelihood: Variable, rng: np.random.Generator) -> Callable[[], np.ndarray]:
@@ -236,13 +202,3 @@ def _from_simulations(
             advance()
     with np.errstate(divide="ignore"):
         return np.log(np.array([below, up_to]) / (_SIMULATIONS + 1))
-
-
-def _where_observed(
-    model: pm.Model, response: Variable, observed: Variable, data: np.ndarray
-) -> np.ndarray:
-    """Tell which entries of a response with missing values are there."""
-    unobserved = model[f"{response.name}_unobserved"]
-    marks = {observed: np.ones(data.shape, observed.dtype)}
-    marks[unobserved] = np.zeros(_shape_of(unobserved), unobserved.dtype)
-    return evaluate(response, marks) == 1

@@ -35,7 +35,7 @@ class RowDensities:
         self.model = model
         self._data = {rv: evaluate(model.rvs_to_values[rv]) for rv in model.observed_RVs}
         logp, self._stand_ins = row_logp(model, model[name])
-        (self._logp,) = rebuilt([logp], {}, _without_check)
+        (self._logp,) = rebuilt([logp], {}, without_check)
 
     def values(
         self, given: Mapping[str, np.ndarray], steps: Mapping[str, np.ndarray | float]
@@ -78,7 +78,7 @@ class RowDensities:
             )
 
 
-def _without_check(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+def without_check(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     """Let one row's impossible parameter spoil that row alone."""
     return inputs[:1] if isinstance(node.op, CheckParameterValue) else None
 

@@ -42,15 +42,23 @@ def coverage_error(ends: np.ndarray, thetas: np.ndarray, doubts: np.ndarray) -> 
 
 def pareto_k(log_weights: np.ndarray) -> float:
     """Estimate the shape of the weights' tail (Zhang and Stephens 2009; Vehtari et al. 2024)."""
-    weights = np.sort(np.exp(log_weights - log_weights.max()))
-    if len(weights) < _FEWEST:
-        return np.nan
-    count = max(5, int(min(len(weights) / 5, 3 * np.sqrt(len(weights)))))
-    tail = weights[-count:] - weights[-count - 1]
-    if (quartile := tail[int(count / 4 + 0.5) - 1]) <= 0:
-        return np.nan
-    grid = np.arange(30 + int(np.sqrt(count))) + 0.5
-    rates = 1 / tail[-1] + (1 - np.sqrt(len(grid) / grid)) / (3 * quartile)
-    shapes = np.log1p(-rates[:, None] * tail).mean(axis=1)
-    rate = special.softmax(count * (np.log(-rates / shapes) - shapes - 1)) @ rates
-    return float((count * np.log1p(-rate * tail).mean() + 10 * 0.5) / (count + 10))
+    return float(pareto_ks(log_weights[None])[0])
+
+
+def pareto_ks(log_weights: np.ndarray) -> np.ndarray:
+    """Do that for each row."""
+    found, size = np.full(len(log_weights), np.nan), log_weights.shape[1]
+    if size < _FEWEST:
+        return found
+    count = max(5, int(min(size / 5, 3 * np.sqrt(size))))
+    top = np.sort(log_weights)[:, -count - 1 :]
+    top = np.exp(top - top[:, -1:])
+    tail = top[:, 1:] - top[:, :1]
+    has_tail = (quartile := tail[:, int(count / 4 + 0.5) - 1]) > 0
+    tail, grid = tail[has_tail], np.arange(30 + int(np.sqrt(count))) + 0.5
+    rates = 1 / tail[:, -1:] + (1 - np.sqrt(len(grid) / grid)) / (3 * quartile[has_tail, None])
+    shapes = np.log1p(-rates[..., None] * tail[:, None]).mean(axis=2)
+    shares = special.softmax(count * (np.log(-rates / shapes) - shapes - 1), axis=1)
+    shape = np.log1p(-np.sum(shares * rates, axis=1, keepdims=True) * tail).mean(axis=1)
+    found[has_tail] = (count * shape + 10 * 0.5) / (count + 10)
+    return found

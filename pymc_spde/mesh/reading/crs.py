@@ -103,7 +103,7 @@ def warn_if_degrees(crs: str | None, xy: np.ndarray | None = None, table: object
         if not parse(crs).is_geographic:
             return
         finding, otherwise = "are", ""
-    elif are_degrees(column_names(table)) or _look_like_degrees(xy):
+    elif look_like_degrees(xy, table):
         finding, otherwise = "look like", " If they are planar already, ignore this warning."
     else:
         return
@@ -114,8 +114,10 @@ def warn_if_degrees(crs: str | None, xy: np.ndarray | None = None, table: object
     )
 
 
-def _look_like_degrees(xy: np.ndarray | None) -> bool:
+def look_like_degrees(xy: np.ndarray | None, table: object) -> bool:
     """Local planar coordinates start near zero, and projected ones exceed any longitude."""
+    if are_degrees(column_names(table)):
+        return True
     if xy is None:
         return False
     low, high = xy.min(axis=0), xy.max(axis=0)
