@@ -40,7 +40,7 @@ class Groups:
 
 
 def as_codes(labels: ArrayLike, is_there: np.ndarray) -> np.ndarray:
-    """Number each observed row's label. Rows with a missing response may have one or not."""
+    """Turn each observed row's label into a number. Missing responses may have a label or not."""
     array, count = np.asarray(labels), np.count_nonzero(is_there)
     if array.shape not in (is_there.shape, (count,)):
         raise ValueError(

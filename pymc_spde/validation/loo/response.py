@@ -29,6 +29,7 @@ _MOMENTS: dict[str, Callable[..., tuple[Variable, Variable]]] = {
     "binomial": lambda n, p: (n * p, n * p * (1 - p)),
     "negative_binomial": lambda n, p: (n * (1 - p) / p, n * (1 - p) / p**2),
     "gamma": lambda shape, scale: (shape * scale, shape * scale**2),
+    "tweedie": lambda mu, phi, p: (mu, phi * mu**p),
     "beta": lambda a, b: (a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))),
     "lognormal": lambda mu, sd: (m := pt.exp(mu + sd**2 / 2), m**2 * pt.expm1(sd**2)),
 }

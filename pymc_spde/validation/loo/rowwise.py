@@ -27,7 +27,7 @@ class NotRowwiseError(ValueError):
 
 
 class Rowwise:
-    """Collects the ``predictors``: each a stand-in, a linear expression, and each row's entry of it.
+    """Collects the ``predictors``: each a stand-in, a linear expression, and the rows' entries.
 
     Parameters
     ----------

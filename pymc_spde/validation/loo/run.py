@@ -124,8 +124,8 @@ def _require_fitted_data(idata: object, name: str, data: np.ndarray) -> None:
     stored = getattr(idata, "observed_data", {})
     if name in stored and not np.array_equal(np.ravel(stored[name]), data.ravel()):
         raise ValueError(
-            f"The data of {name!r} are not those that were fitted. Give the fitted model, and after "
-            "pm.set_data, restore its data."
+            f"The data of {name!r} are not those that were fitted. Give the fitted model, and "
+            "after pm.set_data, restore its data."
         )
 
 
