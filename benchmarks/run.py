@@ -11,6 +11,7 @@ import comparisons
 import daily_air
 import families
 import hard_models
+import leaving_out
 import long_series
 import long_surveys
 import published
@@ -31,6 +32,8 @@ PAGES = {
         long_series.million_latents,
         long_series.thirty_years,
         solvers.kernel_rates,
+        leaving_out.loo_times,
+        leaving_out.variogram_times,
         survey_index.survey_times,
         survey_index.million_cells,
         areal.areal_peers,
@@ -54,6 +57,8 @@ PAGES = {
         published.piemonte,
         published_fields.piemonte_diffusion,
         daily_air.germany,
+        leaving_out.loo_published,
+        leaving_out.loo_stations,
         areal.scotland,
         areal.new_york,
         published_fields.highways,

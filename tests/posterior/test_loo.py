@@ -154,6 +154,23 @@ def test_other_observed_variables_stay_in_the_fit():
     )
 
 
+@pytest.mark.parametrize(
+    "method",
+    [
+        lambda: spde.fit(solver="iterative", **QUIET),
+        lambda: spde.sample(500, tune=200, chains=2, cores=1, **QUIET),
+    ],
+    ids=["iterative", "sample"],
+)
+def test_draws_from_other_methods_give_the_same_scores(method):
+    with pm.Model():
+        u = spde.Matern("u", MESH, 0.5, pm.LogNormal("sigma", 0, 0.5), over=spde.AR1(3, 0.8))
+        eta = spde.project(MESH, u, X, time=np.arange(60) % 3)
+        pm.Poisson("y", pm.math.exp(eta + 1), observed=np.exp(Y + 1).round())
+        found, expected = (table(spde.loo(i))[:3] for i in (method(), spde.fit(**QUIET)))
+    np.testing.assert_allclose(found, expected, atol=0.05)
+
+
 def test_an_outlier_that_sets_the_noise_is_in_doubt():
     model = normal_model(lambda: pm.HalfNormal("noise"), Y + 9 * (np.arange(60) == 7))
     with pytest.warns(UserWarning, match=r"1 of the 60 rows are in doubt \(row 7"):

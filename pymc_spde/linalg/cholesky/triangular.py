@@ -22,6 +22,8 @@ def forward(panels: Arrays, values: Array, x: Array, work: Array) -> None:
             column = np.uint64(diagonal[first[s] + j] - j)
             solved = work[j] / values[column + np.uint64(j)]
             work[j] = solved
+            if solved == 0:  # as most are, for a sparse right-hand side
+                continue
             for i in range(np.uint64(j + 1), height):
                 work[i] -= values[column + i] * solved
         for i in range(height):

@@ -1,4 +1,4 @@
-"""Leave rows out of a fit, with no refit (Liu and Rue 2025).
+"""Leave rows out of a fit, with no refit (Liu and Rue 2022).
 
 At one θ the latents are nearly normal, and each row has added a quadratic to their log-density: its
 *site*. What is left without the sites of some rows is their *cavity*, which predicts them.
