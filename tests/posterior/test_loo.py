@@ -206,7 +206,7 @@ def test_likelihoods_give_what_quadrature_does(likelihood, pairs):
     with pm.Model() as model:
         model.register_rv(likelihood(pm.Normal("u", 0, 0.5, shape=4)[area]), "y", observed=y)
         scores = spde.loo(NO_DRAWS, groups=pairs)
-    logs = pm.logp(likelihood(grid), y[:, None]).eval()
+    logs = pm.logp(likelihood(np.tile(grid, 48)), y.repeat(401)).eval().reshape(48, 401)
     draws = pm.draw(likelihood(np.tile(grid, (2000, 1))), random_seed=rng)
     labels = np.arange(48) if pairs is None else pairs
     others = (area[:, None] == area) & (labels[:, None] != labels)
