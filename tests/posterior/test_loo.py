@@ -211,7 +211,7 @@ def test_likelihoods_give_what_quadrature_does(likelihood, pairs):
     labels = np.arange(48) if pairs is None else pairs
     others = (area[:, None] == area) & (labels[:, None] != labels)
     weights = special.softmax(others @ logs + stats.norm.logpdf(grid, 0, 0.5), axis=1)
-    exact = special.logsumexp(logs, 1, weights)
+    exact = np.log(np.sum(weights * np.exp(logs), axis=1))
     # A cavity is taken as normal, which tells only on rows far out in its tails.
     errors, is_ordinary = pointwise(scores).values - exact, exact > np.median(exact) - 2
     assert np.abs(errors[is_ordinary]).max() < 0.03
