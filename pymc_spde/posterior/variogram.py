@@ -87,7 +87,7 @@ def variogram(
     with np.errstate(invalid="ignore"):
         found = {"distance": unit * distances / pairs, "semivariance": squares / pairs / 2}
     found["pairs"], nu = pairs.astype(np.int64), 2 - given.shape[1] / 2
-    attrs = _rough_fit(*(column[0] for column in found.values()), nu)
+    attrs = _rough_fit(**{name: column[0] for name, column in found.items()}, nu=nu)
     attrs |= {"nu": nu, "max_distance": float(edges[-1])}
     if directions is None:
         return xr.Dataset({name: ("bin", own[0]) for name, own in found.items()}, attrs=attrs)

@@ -143,7 +143,6 @@ def _summaries(
         below = up_to = special.ndtr((data - mean) / np.sqrt(variance))
     elif response.logcdfs is not None:
         nodes = spread(_CDF_POINTS)
-        below, up_to = sum(np.exp(response.logcdfs(theta, cavity.at(z))) for z in nodes) / len(
-            nodes
-        )
+        chances = [np.exp(response.logcdfs(theta, cavity.at(node))) for node in nodes]
+        below, up_to = np.mean(chances, axis=0)
     return mean, variance, below, up_to

@@ -19,20 +19,8 @@ from pymc_spde.inference.structure.summands import sources_of
 from pymc_spde.interpreter import Program, constants_folded, dependents, evaluate, rebuilt, untraced
 from pymc_spde.posterior.responses import just_below, logcdf_of
 from pymc_spde.validation.consistency import without_check
+from pymc_spde.validation.loo.moments import moments_of
 from pymc_spde.validation.loo.rowwise import NotRowwiseError, Rowwise
-
-# The mean and variance, by the name of the Op. Other likelihoods are simulated.
-_MOMENTS: dict[str, Callable[..., tuple[Variable, Variable]]] = {
-    "normal": lambda mu, sd: (mu, sd**2),
-    "poisson": lambda mu: (mu, mu),
-    "bernoulli": lambda p: (p, p * (1 - p)),
-    "binomial": lambda n, p: (n * p, n * p * (1 - p)),
-    "negative_binomial": lambda n, p: (n * (1 - p) / p, n * (1 - p) / p**2),
-    "gamma": lambda shape, scale: (shape * scale, shape * scale**2),
-    "tweedie": lambda mu, phi, p: (mu, phi * mu**p),
-    "beta": lambda a, b: (a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))),
-    "lognormal": lambda mu, sd: (m := pt.exp(mu + sd**2 / 2), m**2 * pt.expm1(sd**2)),
-}
 
 # Takes θ, and a row of predictors for each observation. Gives arrays with a value for each.
 RowFunction = Callable[..., list[np.ndarray]]
@@ -80,8 +68,8 @@ class Response:
         self.logp = self._function([logp])
         self._require_same_density(Program(hyper + latents, [_logp(original, values)]))
         op, self.moments, self.logcdfs = variable.owner.op, None, None
-        if (formula := _MOMENTS.get(getattr(op, "name", ""))) and hasattr(op, "rng_fn"):
-            self.moments = self._function(formula(*op.dist_params(variable.owner)))
+        if (moments := moments_of(variable)) is not None:
+            self.moments = self._function(moments)
         is_quadratic = degrees([logp], self._stand_ins).get(logp, 0) <= 2
         self.is_gaussian = is_quadratic and isinstance(op, pm.Normal)
         self._generators = [v for v in graph_inputs([variable]) if isinstance(v.type, RandomType)]

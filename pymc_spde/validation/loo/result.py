@@ -3,6 +3,8 @@
 Leaving a group out changes the posterior of θ by the factor 1 / p(group | the rest, θ).
 """
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -75,7 +77,7 @@ def as_elpd_data(rows: xr.Dataset, n_samples: int) -> object:
     elpd = float(pointwise.sum(skipna=False))
     se, p = float(np.sqrt(count * np.var(pointwise.to_numpy()))), float(rows["lpd"].sum()) - elpd
     extra = {name: rows[name] for name in ("observed", "mean", "sd", "pit", "doubtful")}
-    shared = {
+    shared: dict[str, Any] = {
         "n_samples": n_samples,
         "n_data_points": count,
         "warning": bool(rows["doubtful"].any()),
@@ -89,8 +91,11 @@ def as_elpd_data(rows: xr.Dataset, n_samples: int) -> object:
         from arviz_stats import utils
 
         shared |= {"elpd": elpd, "se": se, "p": p, "elpd_i": pointwise.rename("elpd_i")}
-        has_kinds = hasattr(utils, "ELPDDataLOO")
-        result = utils.ELPDDataLOO(**shared) if has_kinds else utils.ELPDData(kind="loo", **shared)
+        if hasattr(utils, "ELPDDataLOO"):
+            result = utils.ELPDDataLOO(**shared)
+        else:
+            shared["kind"] = "loo"
+            result = utils.ELPDData(**shared)
     # The older result is a Series, whose method would hide ``mean``.
     vars(result).update(extra)
     return result
