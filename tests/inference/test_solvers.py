@@ -1,6 +1,5 @@
 """The iterative solver, against the Cholesky solver's exact algebra."""
 
-import sys
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +13,7 @@ from plans import PLANS, forced
 import pymc_spde as spde
 from pymc_spde._runtime import memory, workers
 from pymc_spde.inference import plan
-from pymc_spde.inference.fit import errors, monte_carlo, run
+from pymc_spde.inference.fit import errors, monte_carlo, recording
 from pymc_spde.inference.fit.chains import Chains
 from pymc_spde.inference.fit.misfit import Misfit
 from pymc_spde.inference.hyper.search import Search, find_modes
@@ -196,14 +195,13 @@ def test_checks_and_draws_in_small_groups_give_the_same_posterior(monkeypatch):
     exact = fitted(draws=2000, solver="cholesky")
     monkeypatch.setattr(memory, "_GROUP_VALUES", 1)
     monkeypatch.setattr(errors, "_ROUND_VALUES", 1)
-    monkeypatch.setattr(run, "_SLOPE_VALUES", 1)
+    monkeypatch.setattr(recording, "_SLOPE_VALUES", 1)
     monkeypatch.setattr(workers, "_LONG_SECONDS", 0.0)
     found = fitted(draws=2000, solver="iterative")
     np.testing.assert_array_less(series.disagreement(found, exact), [0.25, 0.12])
     assert max(found.attrs["laplace_bias"], found.attrs["latent_bias"]) < 0.15
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="one core elsewhere")
 def test_one_seed_gives_one_result_on_any_number_of_cores_and_no_large_pattern(monkeypatch):
     sizes, new = [], Pattern.__new__
 

@@ -179,6 +179,14 @@ def test_an_outlier_that_sets_the_noise_is_in_doubt():
     assert np.flatnonzero(scores.doubtful).tolist() == [7]
 
 
+def test_few_binary_rows_for_each_large_effect_are_in_doubt():
+    y = np.random.default_rng(0).logistic(np.random.default_rng(1).normal(0, 3, 40).repeat(2)) > 0
+    with pm.Model():
+        pm.Bernoulli("y", logit_p=pm.Normal("u", 0, 4, shape=40)[np.arange(80) // 2], observed=y)
+        with pytest.warns(UserWarning, match="too far from normal"):
+            assert spde.loo(NO_DRAWS).doubtful.mean() > 0.5
+
+
 exp, sigmoid = pm.math.exp, pm.math.sigmoid
 LIKELIHOODS = {
     "Poisson": lambda eta: pm.Poisson.dist(exp(eta + 1)),

@@ -41,6 +41,7 @@ class Prediction(NamedTuple):
     variance: np.ndarray
     below: np.ndarray
     up_to: np.ndarray
+    skew: np.ndarray
     is_unsettled: np.ndarray
 
 
@@ -85,7 +86,7 @@ def predicted(
     summaries = _summaries(response, theta, cavity, share, rng)
     log_density = np.where(is_proper, log_density, np.nan)
     return Prediction(
-        log_density, found.log_density, sites.log_fitted, *summaries, sites.is_unsettled
+        log_density, found.log_density, sites.log_fitted, *summaries, sites.skew, sites.is_unsettled
     )
 
 

@@ -15,6 +15,9 @@ from pymc_spde.validation.loo.row_sites import normalised
 GOOD_K = 0.7
 # Weights that leave less than this share of the values of θ in effect have left their reach.
 _LEAST_SHARE = 0.2
+# Where most sites hide more skewness than this, as with a few binary rows for each large effect,
+# cavities are far from normal. At 0.14 a log density errs by 0.01, and at 0.26 by 0.15.
+_SKEWED = 0.2
 # A tail's shape needs no more draws, and so many rows' weights are held at once.
 _TAIL_DRAWS, _BLOCK = 400, 500
 
@@ -48,6 +51,8 @@ class Reweighted:
         mean, below, up_to = map(self._mean, (found.mean, found.below, found.up_to))
         shapes = self._tail_shapes(draws)
         is_lost = (found.is_unsettled | ~self._is_known).any(axis=0)
+        is_skewed = self._prior @ found.skew > _SKEWED
+        is_lost |= is_skewed & (is_skewed.mean() > 0.5)
         return {
             "elpd": normalised(joint)[1] - self._total,
             "lpd": normalised(np.log(self._prior)[:, None] + found.log_fitted)[1],

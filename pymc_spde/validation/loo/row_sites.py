@@ -77,12 +77,15 @@ class RowSites:
         The logarithm of the mean of the likelihood over the site.
     log_fitted
         That of the likelihood's own posterior mean.
+    skew
+        The size of the predictors' skewness, once the likelihood has taken the site's place.
     """
 
     slope: np.ndarray
     bend: np.ndarray
     log_scale: np.ndarray
     log_fitted: np.ndarray
+    skew: np.ndarray
     is_unsettled: np.ndarray
 
 
@@ -111,6 +114,7 @@ def matched(log_likelihoods: np.ndarray, dimension: int) -> RowSites:
         mismatch[active] = np.abs(mean).sum(axis=1) + np.abs(precision - identity).sum(axis=(1, 2))
         if not len(active := active[mismatch[active] > _SETTLED]):
             break
-    log_scale = normalised(tilted := without_sites(slice(None)))[1]
+    shares, log_scale = normalised(tilted := without_sites(slice(None)))
+    skew = np.abs(shares.T @ nodes**3).max(axis=1)
     log_fitted = normalised(tilted + log_likelihoods)[1] - log_scale
-    return RowSites(slope, bend, log_scale, log_fitted, ~(mismatch < _UNSETTLED))
+    return RowSites(slope, bend, log_scale, log_fitted, skew, ~(mismatch < _UNSETTLED))

@@ -113,8 +113,8 @@ def loo(
         places = np.bincount(np.flatnonzero(is_there)[doubtful]) > 0
         warn(
             f"The scores of {doubtful.sum():,} of the {doubtful.size:,} rows are in doubt "
-            f"({name_rows(places)}; see `doubtful`): without them the fit changes too much to be "
-            f"found from this one. {_REFIT}"
+            f"({name_rows(places)}; see `doubtful`): without them the fit changes too much, or it "
+            f"is too far from normal. {_REFIT}"
         )
     rows = _labelled(columns | {"observed": response.data}, fitted.model, whole, is_there)
     return as_elpd_data(rows, int(np.prod(list(fitted.sizes.values()))))
