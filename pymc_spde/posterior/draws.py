@@ -126,3 +126,8 @@ def require_probability(prob: float) -> None:
     """Refuse a `prob` that is not strictly between 0 and 1."""
     if not 0 < as_number(prob, "prob") < 1:
         raise ValueError(f"`prob` must lie strictly between 0 and 1, such as 0.95, not {prob}.")
+
+
+def evenly_spaced(total: int, most: int) -> np.ndarray:
+    """Pick the places of at most so many draws, from the first to the last."""
+    return np.linspace(0, total - 1, min(total, most)).astype(int)

@@ -16,6 +16,7 @@ from pytensor.tensor import TensorLike
 from pymc_spde._graph_types import Tensor
 from pymc_spde._types import FitResult, Seed
 from pymc_spde.interpreter import NUMPY_MODE, numpy_function
+from pymc_spde.posterior.draws import evenly_spaced
 
 # Enough for a median and a 5% quantile.
 _EVALUATED_DRAWS = 300
@@ -69,7 +70,7 @@ def posterior_draws(
         output = graph_replace(expression, dict(zip(inputs, placeholders, strict=True)))
     evaluate = numpy_function(placeholders, [output])
     total = columns[0].shape[0] * columns[0].shape[1]
-    chosen = np.linspace(0, total - 1, min(total, _EVALUATED_DRAWS)).astype(int)
+    chosen = evenly_spaced(total, _EVALUATED_DRAWS)
     draws = zip(*np.unravel_index(chosen, columns[0].shape[:2]), strict=True)
     return np.array([_typical(evaluate(*(c[draw] for c in columns))[0], nodes) for draw in draws])
 

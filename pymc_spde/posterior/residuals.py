@@ -15,8 +15,6 @@ import pymc as pm
 import xarray as xr
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph import Variable
-from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor.random.type import RandomType
 from scipy import special
 
 from pymc_spde._types import FitResult
@@ -31,6 +29,7 @@ from pymc_spde.posterior.fitted import FittedModel, require_determined
 from pymc_spde.posterior.labels import axis_labels
 from pymc_spde.posterior.progress import progress
 from pymc_spde.posterior.responses import (
+    generators_of,
     just_below,
     known_shape,
     logcdf_of,
@@ -164,7 +163,7 @@ def _from_logcdf(
 
 def _simulator(likelihood: Variable, rng: np.random.Generator) -> Callable[[], np.ndarray]:
     """Make a function that draws, and leaves the model's own generators as they are."""
-    generators = [v for v in graph_inputs([likelihood]) if isinstance(v.type, RandomType)]
+    generators = generators_of(likelihood)
     program = Program(generators, constants_folded([likelihood]))
     return lambda: program(*rng.spawn(len(generators)))[0]
 

@@ -6,6 +6,8 @@ import numpy as np
 import pymc as pm
 from pymc.logprob.abstract import _logcdf
 from pytensor.graph import Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
 
 from pymc_spde.interpreter import NUMPY_MODE, evaluate
 
@@ -66,3 +68,8 @@ def just_below(data: np.ndarray, is_count: bool) -> np.ndarray:
         return data.astype(np.promote_types(data.dtype, np.int8)) - 1
     # This finds a jump at zero or at a censoring limit. Elsewhere it changes nothing.
     return data - np.maximum(np.spacing(np.abs(data)), np.finfo(data.dtype).tiny)
+
+
+def generators_of(variable: Variable) -> list[Variable]:
+    """List the random generators that a draw of a variable takes."""
+    return [v for v in graph_inputs([variable]) if isinstance(v.type, RandomType)]

@@ -11,6 +11,7 @@ from pymc_spde._labels import require_same_rows
 from pymc_spde._types import Points
 from pymc_spde._warnings import warn
 from pymc_spde.mesh.reading import crs
+from pymc_spde.mesh.reading.globe import to_unit_vectors
 from pymc_spde.mesh.reading.numbers import as_floats, as_length
 from pymc_spde.mesh.reading.points import as_degrees, as_places
 from pymc_spde.posterior.pairs import pair_sums
@@ -118,13 +119,12 @@ def _in_space(given: np.ndarray, is_sphere: bool) -> tuple[np.ndarray, float]:
         places = np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
         return places, float(np.linalg.norm(np.ptp(given, axis=0)))
     east, north = np.radians(given).T
-    places = np.column_stack([np.cos(east), np.sin(east), np.tan(north)]) * np.cos(north)[:, None]
     # The box leaves out the widest gap in longitude, so that it may span the date line.
     turn = np.sort(east % (2 * np.pi))
     width = min(2 * np.pi - np.diff(turn, append=turn[0] + 2 * np.pi).max(), np.pi)
     low, high = north.min(), north.max()
     haversine = np.sin((high - low) / 2) ** 2 + np.cos(low) * np.cos(high) * np.sin(width / 2) ** 2
-    return places, float(2 * np.arcsin(np.sqrt(min(haversine, 1.0))))
+    return to_unit_vectors(given), float(2 * np.arcsin(np.sqrt(min(haversine, 1.0))))
 
 
 def _edges(bins: int | ArrayLike, max_distance: float | None, diagonal: float) -> np.ndarray:

@@ -17,6 +17,7 @@ from scipy import special
 
 from pymc_spde._graph_types import Tensor
 from pymc_spde.interpreter import NUMPY_MODE, rebuilt
+from pymc_spde.posterior.draws import evenly_spaced
 from pymc_spde.validation.transfer import Match
 
 SCORES = ("observed", "mean", "sd", "lower", "upper", "pointwise_crps", "pointwise_log_score")
@@ -83,7 +84,7 @@ def score(
     ]
     layout = posterior.sizes["chain"], posterior.sizes["draw"]
     total = layout[0] * layout[1]
-    chosen = np.linspace(0, total - 1, min(total, _MAX_DRAWS)).astype(int)
+    chosen = evenly_spaced(total, _MAX_DRAWS)
     results = [
         predict(*(match.taken(column[draw]) for column, match in columns))
         for draw in zip(*np.unravel_index(chosen, layout), strict=True)

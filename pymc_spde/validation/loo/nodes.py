@@ -17,6 +17,7 @@ from pymc_spde.inference.latent.sweeps import rematched
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.starts import possible_starts
 from pymc_spde.interpreter import Program
+from pymc_spde.posterior.draws import evenly_spaced
 from pymc_spde.posterior.fitted import FittedModel
 
 # More draws would change no node noticeably.
@@ -36,7 +37,7 @@ def theta_draws(fitted: FittedModel, model: LatentModel) -> np.ndarray:
     outputs, draws = fitted.bound(free)
     program, sizes = Program(list(draws), outputs), tuple(fitted.sizes.values())
     total = int(np.prod(sizes))
-    chosen = np.linspace(0, total - 1, min(total, _MAX_DRAWS)).astype(int)
+    chosen = evenly_spaced(total, _MAX_DRAWS)
     places = zip(*np.unravel_index(chosen, sizes), strict=True)
     found = np.array([model.theta.join(program(*(d[p] for d in draws.values()))) for p in places])
     # A draw can round to the very end of its range.

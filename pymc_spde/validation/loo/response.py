@@ -7,8 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph import Variable
-from pytensor.graph.traversal import ancestors, graph_inputs
-from pytensor.tensor.random.type import RandomType
+from pytensor.graph.traversal import ancestors
 
 from pymc_spde._compat import is_labelled
 from pymc_spde.inference.structure.dependence import MAX_SITE, degrees
@@ -17,7 +16,7 @@ from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.predictors import walk
 from pymc_spde.inference.structure.summands import sources_of
 from pymc_spde.interpreter import Program, constants_folded, dependents, evaluate, rebuilt, untraced
-from pymc_spde.posterior.responses import just_below, logcdf_of
+from pymc_spde.posterior.responses import generators_of, just_below, logcdf_of
 from pymc_spde.validation.consistency import without_check
 from pymc_spde.validation.loo.moments import moments_of
 from pymc_spde.validation.loo.rowwise import NotRowwiseError, Rowwise
@@ -72,7 +71,7 @@ class Response:
             self.moments = self._function(moments)
         is_quadratic = degrees([logp], self._stand_ins).get(logp, 0) <= 2
         self.is_gaussian = is_quadratic and isinstance(op, pm.Normal)
-        self._generators = [v for v in graph_inputs([variable]) if isinstance(v.type, RandomType)]
+        self._generators = generators_of(variable)
         self._draw = self._function([variable], self._generators)
         # Whole numbers that are stored as floats may be counts or not. Simulation suits both.
         is_count = values.dtype.kind != "f"
@@ -84,7 +83,7 @@ class Response:
     def _rewritten(self, variable: Variable) -> Variable:
         """Put stand-ins for each row's predictors in the place of the latents."""
         (latents, hyper, _), example = self._model.inputs, self._model.roles.example
-        generators = [v for v in graph_inputs([variable]) if isinstance(v.type, RandomType)]
+        generators = generators_of(variable)
         random, moving = dependents([variable], generators), sources_of([variable], latents)
         inputs = (
             v for a in ancestors([variable]) if a in random and a.owner for v in a.owner.inputs

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_spde.inference.hyper.weights import pareto_ks
+from pymc_spde.posterior.draws import evenly_spaced
 from pymc_spde.validation.loo.predictive import Prediction
 from pymc_spde.validation.loo.row_sites import normalised
 
@@ -65,7 +66,7 @@ class Reweighted:
 
     def _tail_shapes(self, draws: np.ndarray) -> np.ndarray:
         """Carry the log weights to the draws by regression, and measure their tails there."""
-        draws = draws[np.linspace(0, len(draws) - 1, min(len(draws), _TAIL_DRAWS)).astype(int)]
+        draws = draws[evenly_spaced(len(draws), _TAIL_DRAWS)]
         roots, logs = np.sqrt(self._prior)[:, None], -self._found.log_group
         centred = roots * (self._thetas - self._prior @ self._thetas)
         slopes = np.linalg.pinv(centred) @ (roots * np.where(self._is_known.all(axis=0), logs, 0))
