@@ -1,6 +1,8 @@
 """`loo` beside published answers and real refits, and its time and the variogram's."""
 
 import time
+import warnings
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -9,11 +11,19 @@ import pymc as pm
 import pytensor
 import xarray as xr
 from daily_air import EARLIER, MESHES, air_model
+from models import MODELS
 from published import DATA, QUIET
 from report import spread
 from scipy import sparse, special, stats
 
 import pymc_spde as spde
+
+# One model of the accuracy suite for each kind of likelihood and of latent.
+REFITTED = [
+    "car", "loadings", "occupancy", "student_t", "horseshoe", "extreme_values", "rare_presence",
+    "binary_space_time", "overdispersed_counts", "hurdle", "varying_noise", "ordered_classes",
+    "binary_pairs",
+]  # fmt: skip
 
 
 def gambia_model(has_field, rows=slice(None)):
@@ -95,6 +105,55 @@ def refitted_elpd(has_field, idata):
             whole - spde.fit(10, model=model, **QUIET).posterior.attrs["log_marginal_likelihood"]
         )
     return total
+
+
+def without_rows(build, rows):
+    """Build a model in which some rows of ``y`` are not observed, and their density is kept."""
+    register = pm.Model.register_rv
+
+    def partly(model, rv, name, *, observed=None, **options):
+        if observed is None:
+            return register(model, rv, name, **options)
+        logp = pm.logp(rv, observed, warn_rvs=False).ravel()
+        pm.Deterministic("left_out", logp[rows])
+        return pm.Potential(name, logp[np.delete(np.arange(np.size(observed)), rows)])
+
+    with mock.patch.object(pm.Model, "register_rv", partly):
+        return build(0)
+
+
+def refit_errors(build, scores, rows):
+    """Compare with exact draws that have not seen these rows. Give errors and standard errors."""
+    model = without_rows(build, rows)
+    options = {"chains": 1, "var_names": ["left_out"], "compute_convergence_checks": False}
+    densities = np.exp(spde.sample(3000, model=model, **options, **QUIET).posterior["left_out"])
+    batches = densities.values.reshape(20, -1, len(rows)).mean(axis=1)
+    errors = scores.elpd_i.values.ravel()[rows] - np.log(batches.mean(axis=0))
+    return errors, batches.std(axis=0) / batches.mean(axis=0) / np.sqrt(19)
+
+
+def loo_refits():
+    table = []
+    for name in REFITTED:
+        rng, model = np.random.default_rng(1), MODELS[name](0)
+        idata, shape = spde.fit(model=model, **QUIET), model.rvs_to_values[model["y"]].eval().shape
+        labels = rng.permutation(np.prod(shape)) // 10
+        with warnings.catch_warnings(action="ignore"):
+            single = spde.loo(idata, model=model)
+            grouped = spde.loo(idata, groups=labels.reshape(shape), model=model)
+        worst = np.nanargmin(np.where(single.doubtful, np.nan, single.elpd_i))
+        cells = {"model": name.replace("_", " ")}
+        for title, scores, rows in [
+            ("a row", single, [rng.integers(len(labels))]),
+            ("the least likely row", single, [worst]),
+            ("ten rows together", grouped, np.flatnonzero(labels == 0)),
+        ]:
+            errors, chance = refit_errors(MODELS[name], scores, rows)
+            place = np.abs(errors).argmax()
+            cells[title] = f"{errors[place]:+.2f} ({chance[place]:.2f})"
+        table.append(cells | {"rows in doubt": f"{int(single.doubtful.sum())} of {len(labels)}"})
+        print(table[-1], flush=True)
+    return table
 
 
 def loo_stations():

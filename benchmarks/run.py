@@ -64,7 +64,7 @@ PAGES = {
         published_fields.highways,
         published.modis,
     ],
-    "accuracy.md": [hard_models.beside_nuts, solvers.both_solvers],
+    "accuracy.md": [hard_models.beside_nuts, solvers.both_solvers, leaving_out.loo_refits],
 }
 NEED_DATA = {
     "survey_peers",

@@ -41,7 +41,7 @@ def pair_sums(
     limits = np.where(edges > 0, edges, -1.0)
 
     def piece(first: int) -> np.ndarray:
-        sums, room = np.zeros((3, 1 + len(angles), len(edges) - 1)), np.empty((3, _RUN))
+        sums, room = np.zeros((3, 1 + len(angles), len(edges) - 1)), np.empty((5, _RUN))
         _add_pairs(columns, runs, limits, axes, is_sphere, first, sums, *room)
         return sums
 
@@ -60,6 +60,8 @@ def _add_pairs(
     apart: Array,
     squares: Array,
     chosen: Array,
+    eastward: Array,
+    northward: Array,
 ) -> None:
     """Add the pairs that every ``_PIECES``-th point makes with the points before it."""
     x, y, z, values = columns[0], columns[1], columns[2], columns[3]
@@ -75,24 +77,39 @@ def _add_pairs(
             if near > limits[-1]:
                 continue
             start, count = np.uint64(run * _RUN), np.uint64(min(_RUN, i - run * _RUN))
+            # Plain numbers, which the compiler need not read again after each store.
+            xi, yi, zi, value = x[i], y[i], z[i], values[i]
             for k in range(count):
                 j = start + k
-                apart[k] = np.sqrt((x[j] - x[i]) ** 2 + (y[j] - y[i]) ** 2 + (z[j] - z[i]) ** 2)
-                squares[k] = (values[j] - values[i]) ** 2
+                apart[k] = np.sqrt((x[j] - xi) ** 2 + (y[j] - yi) ** 2 + (z[j] - zi) ** 2)
+                squares[k] = (values[j] - value) ** 2
             if is_sphere:
                 for k in range(count):
                     apart[k] = 2 * np.arcsin(min(apart[k] / 2, 1.0))
             _add_to_bins(apart, squares, count, near, far, limits, sums, 0)
+            if len(axes):
+                _steps_along(columns, 4, i, start, count, eastward)
+                _steps_along(columns, 7, i, start, count, northward)
             for axis in range(len(axes)):
+                sine, cosine, found = axes[axis, 0], axes[axis, 1], 0.0
                 for k in range(count):
-                    j, east, north = start + k, 0.0, 0.0
-                    for c in range(3):
-                        step = columns[c, j] - columns[c, i]
-                        east += step * (columns[4 + c, i] + columns[4 + c, j])
-                        north += step * (columns[7 + c, i] + columns[7 + c, j])
-                    along = east * axes[axis, 0] + north * axes[axis, 1]
-                    chosen[k] = apart[k] if along**2 >= least * (east**2 + north**2) else np.inf
-                _add_to_bins(chosen, squares, count, near, far, limits, sums, axis + 1)
+                    east, north, own = eastward[k], northward[k], apart[k]
+                    is_along = (east * sine + north * cosine) ** 2 >= least * (east**2 + north**2)
+                    chosen[k] = own if is_along else -2.0  # below every bin
+                    found += 1.0 if is_along else 0.0
+                if found:
+                    _add_to_bins(chosen, squares, count, near, far, limits, sums, axis + 1)
+
+
+@kernel
+def _steps_along(columns: Array, first: int, i: int, start: int, count: int, steps: Array) -> None:
+    """Measure the steps from a point to a run along both ends' east or north, from that row on."""
+    x, y, z = columns[0], columns[1], columns[2]
+    a, b, c = columns[first], columns[first + 1], columns[first + 2]
+    xi, yi, zi, ai, bi, ci = x[i], y[i], z[i], a[i], b[i], c[i]
+    for k in range(count):
+        j = start + k
+        steps[k] = (x[j] - xi) * (a[j] + ai) + (y[j] - yi) * (b[j] + bi) + (z[j] - zi) * (c[j] + ci)
 
 
 @kernel
@@ -112,10 +129,11 @@ def _add_to_bins(
             continue
         pairs = distance = square = 0.0
         for k in range(count):
-            is_inside, own, difference = (apart[k] > low) & (apart[k] <= high), apart[k], squares[k]
-            pairs += 1.0 if is_inside else 0.0
-            distance += own if is_inside else 0.0
-            square += difference if is_inside else 0.0
+            # Written as a weight, since only that form vectorises.
+            weight = (1.0 if apart[k] > low else 0.0) - (1.0 if apart[k] > high else 0.0)
+            pairs += weight
+            distance += weight * apart[k]
+            square += weight * squares[k]
         sums[0, direction, b] += pairs
         sums[1, direction, b] += distance
         sums[2, direction, b] += square

@@ -12,7 +12,8 @@ from oracles import dense_matern
 from scipy import special, stats
 
 import pymc_spde as spde
-from pymc_spde.validation.loo import cavities
+from pymc_spde.inference import plan as planning
+from pymc_spde.validation.loo import cavities, covariances
 
 pytestmark = pytest.mark.filterwarnings("error:The scores of")
 
@@ -74,14 +75,12 @@ GROUPS = {
 @pytest.fixture(params=["by covariance", "by factor"])
 def way(request, monkeypatch):
     """Take groups out in each of the two ways that their size selects."""
-    original = cavities.Remover.__init__
 
-    def forced(self, hessian, alone, groups):
-        original(self, hessian, alone, groups)
-        self.refactorises = request.param == "by factor"
-        self.covariances = cavities.Covariances(hessian, alone.design, groups.links())
+    def forced(hessian, alone, groups):
+        joint = covariances.ExactCovariances(hessian, alone.design, groups.links())
+        return cavities.Remover(groups, joint, request.param == "by factor")
 
-    monkeypatch.setattr(cavities.Remover, "__init__", forced)
+    monkeypatch.setattr(cavities.Remover, "cheapest", forced)
 
 
 @pytest.mark.parametrize(("groups", "left_out"), GROUPS.values(), ids=GROUPS)
@@ -104,7 +103,7 @@ def fitted():
 
 
 @pytest.mark.parametrize("kind", ["rows", "labels"])
-def test_the_hyperparameters_are_reweighted(fitted, kind):
+def test_the_hyperparameters_are_reweighted(fitted, kind, plan):
     (model, idata), (groups, left_out) = fitted, GROUPS[kind]
     found = table(spde.loo(idata, groups=groups, model=model))
     expected = refitted(left_out, np.linspace(0.1, 1, 300))
@@ -113,9 +112,10 @@ def test_the_hyperparameters_are_reweighted(fitted, kind):
     assert abs(found[0].sum() - expected[0].sum()) < abs(fixed[0].sum() - expected[0].sum()) / 4
 
 
-def test_arviz_compares_the_results_of_saved_hyperparameters(fitted):
+def test_arviz_compares_the_results_of_saved_hyperparameters(fitted, tmp_path):
     model, idata = fitted
-    scores = spde.loo(xr.Dataset({"noise": idata.posterior["noise"]}), model=model)
+    idata.posterior["noise"].to_netcdf(tmp_path / "draws.nc")
+    scores = spde.loo(xr.load_dataset(tmp_path / "draws.nc"), model=model)
     ranks = az.compare({"field": scores, "wide": spde.loo(NO_DRAWS, model=normal_model(lambda: 2))})
     assert ranks.index.tolist() == ["field", "wide"]
     assert ranks.filter(regex="^elpd(_loo)?$").iloc[0, 0] == pytest.approx(
@@ -141,6 +141,19 @@ def test_missing_responses_are_left_out_of_the_result():
     np.testing.assert_array_equal(scores.pit["tow"], there + 100)
 
 
+@pytest.mark.filterwarnings("ignore:The `pymc.dims` module")
+def test_a_response_of_pymc_dims_keeps_its_labels():
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"tow": np.arange(60) + 100}):
+        field = pmd.as_xtensor(spde.project(MESH, spde.Matern("u", MESH, 0.5, 1), X), dims=["tow"])
+        data = pmd.as_xtensor(Y, dims=["tow"])
+        pmd.Normal("y", pmd.Normal("b", 0, 2) + field, 0.3, observed=data)
+        scores = spde.loo(NO_DRAWS)
+    np.testing.assert_allclose(table(scores), refitted(lambda r: [r], [0.3]), atol=1e-4)
+    np.testing.assert_array_equal(scores.pit["tow"], np.arange(100, 160))
+
+
 def test_other_observed_variables_stay_in_the_fit():
     with pm.Model():
         mean = pm.Normal("b", 0, 2) + spde.project(MESH, spde.Matern("u", MESH, 0.5, 1), X)
@@ -159,8 +172,12 @@ def test_other_observed_variables_stay_in_the_fit():
     [
         lambda: spde.fit(solver="iterative", **QUIET),
         lambda: spde.sample(500, tune=200, chains=2, cores=1, **QUIET),
+        pytest.param(
+            lambda: pm.sample(500, tune=500, chains=2, cores=1, **QUIET),
+            marks=[pytest.mark.slow, pytest.mark.compiled],
+        ),
     ],
-    ids=["iterative", "sample"],
+    ids=["iterative", "sample", "NUTS"],
 )
 def test_draws_from_other_methods_give_the_same_scores(method):
     with pm.Model():
@@ -169,6 +186,44 @@ def test_draws_from_other_methods_give_the_same_scores(method):
         pm.Poisson("y", pm.math.exp(eta + 1), observed=np.exp(Y + 1).round())
         found, expected = (table(spde.loo(i))[:3] for i in (method(), spde.fit(**QUIET)))
     np.testing.assert_allclose(found, expected, atol=0.05)
+
+
+def survey_model(noise):
+    rng = np.random.default_rng(3)
+    x, year = rng.random(900), np.arange(900) % 6
+    y = rng.normal(np.sin(6 * x + year / 3), noise)
+    with pm.Model() as model:
+        u = spde.Matern("u", MESH, 0.5, pm.LogNormal("sigma"), over=spde.AR1(6, 0.8))
+        mean = pm.Normal("b", 0, 2) + spde.project(MESH, u, x, time=year)
+        if noise < 0.1:
+            mean += pm.Normal("own", 0, 0.3, shape=900)
+        pm.Normal("y", mean, noise, observed=y)
+    return model
+
+
+SIGMAS = xr.Dataset({"sigma": (("chain", "draw"), [[0.9, 1.0, 1.1]])})
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(900) // 3], ids=["rows", "threes"])
+def test_a_model_too_large_for_a_factor_is_scored_by_simulation(groups, monkeypatch):
+    model = survey_model(0.5)
+    exact = table(spde.loo(SIGMAS, groups=groups, model=model))
+    monkeypatch.setattr(planning, "_factor_bytes", lambda _: 1e15)
+    found = table(spde.loo(SIGMAS, groups=groups, model=model))
+    assert 1e-4 < np.abs(found - exact).max() < 0.1
+    assert abs(found[0].sum() - exact[0].sum()) < 1
+    with pytest.raises(MemoryError, match=r"groups of up to 16.*cross_validate"):
+        spde.loo(SIGMAS, groups=np.arange(900) % 6, model=model)
+
+
+def test_rows_that_simulation_cannot_score_get_a_factor_or_a_warning(monkeypatch):
+    model = survey_model(0.05)
+    exact = table(spde.loo(SIGMAS, model=model))
+    monkeypatch.setattr(planning, "_WIDE_FACTOR", 0)
+    np.testing.assert_allclose(table(spde.loo(SIGMAS, model=model))[:3], exact[:3], atol=1e-6)
+    monkeypatch.setattr(planning, "_factor_bytes", lambda _: 1e15)
+    with pytest.warns(UserWarning, match="in doubt"):
+        assert spde.loo(SIGMAS, model=model).doubtful.mean() > 0.95
 
 
 def test_an_outlier_that_sets_the_noise_is_in_doubt():

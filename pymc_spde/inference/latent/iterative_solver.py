@@ -122,11 +122,11 @@ class IterativeSolver:
             predictors = sampled_outer(eta, eta, *structure(patterns.weights))
             return [predictors, cross, model.prior.pull_back(prior, draws)]
 
-        predictors, cross, given_data = _averaged(gaussian, sums)
+        predictors, cross, given_data = averaged(gaussian, sums)
 
         def in_prior() -> np.ndarray:
             without_data = self._without_data(prior)
-            (alone,) = _averaged(without_data, lambda x: [model.prior.pull_back(prior, x)])
+            (alone,) = averaged(without_data, lambda x: [model.prior.pull_back(prior, x)])
             # The last value is log|Q|, whose exact gradient the model's log-density adds.
             return np.append(0.5 * (alone - given_data), -0.5)
 
@@ -151,23 +151,27 @@ class IterativeSolver:
 
     def variances(self, gaussian: Gaussian) -> np.ndarray:
         """Return the variance of each latent, as an average over the probes."""
-        return _averaged(gaussian, lambda draws: [np.einsum("ij,ij->j", draws, draws)])[0]
+        return averaged(gaussian, lambda draws: [np.einsum("ij,ij->j", draws, draws)])[0]
 
 
-def _averaged(
-    gaussian: Gaussian, sums: Callable[[np.ndarray], list[np.ndarray]]
+def averaged(
+    gaussian: Gaussian, sums: Callable[[np.ndarray], list[np.ndarray]], seeds: Sequence[int] = ()
 ) -> list[np.ndarray]:
-    """Turn sums over some departures from the mean into averages over all the probes' own."""
+    """Turn sums over some departures from the mean into averages over all the probes' own.
+
+    ``seeds`` gives other blocks of probes than the root's.
+    """
     root = gaussian.factor
     assert isinstance(root, IterativeRoot)
+    seeds = seeds or root.seeds
 
     def of_block(seed: int) -> list[np.ndarray]:
         return sums(
             root.colored_probes(seed) if gaussian.is_plain else gaussian.color(root.probes(seed))
         )
 
-    parts = zip(*root.each(root.seeds, of_block), strict=True)
-    return [np.sum(part, axis=0) / (LANES * len(root.seeds)) for part in parts]
+    parts = zip(*root.each(seeds, of_block), strict=True)
+    return [np.sum(part, axis=0) / (LANES * len(seeds)) for part in parts]
 
 
 def _effects_of_times(places: np.ndarray, weighted: Pattern, is_effect: np.ndarray) -> np.ndarray:

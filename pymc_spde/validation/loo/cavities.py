@@ -1,8 +1,7 @@
 """Take groups of sites out of the latents' normal distribution.
 
 A small group needs only its predictors' covariance V. With the sites' precision T, the cavity's is
-(I − VT)⁻¹V. One selected inverse gives V for all groups, on a pattern that is widened to hold them.
-Where that would cost more, as for whole years, H is factorised anew without each group.
+(I − VT)⁻¹V. Where that would cost more, as for whole years, H is factorised without each group.
 """
 
 from dataclasses import dataclass
@@ -10,11 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pymc_spde.inference.latent.cholesky_solver import CholeskySolver
 from pymc_spde.inference.latent.gaussian import Gaussian
 from pymc_spde.inference.latent.hessian import Hessian
-from pymc_spde.linalg import NotPositiveDefiniteError, Pattern, analyse, factorize
-from pymc_spde.linalg.products import multiply_transposed
+from pymc_spde.linalg import NotPositiveDefiniteError
+from pymc_spde.validation.loo.covariances import Covariances, ExactCovariances
 from pymc_spde.validation.loo.groups import Groups
 from pymc_spde.validation.loo.row_sites import times
 
@@ -22,61 +20,6 @@ from pymc_spde.validation.loo.row_sites import times
 _ENTRIES = 2_000_000
 # Groups with more pairs of rows than this, for each row, would approach a matrix of all pairs.
 _WIDEST = 400
-
-
-class Covariances:
-    """Those of all the predictors of the pairs of rows in ``links``.
-
-    Attributes
-    ----------
-    entries
-        Each row's predictors, as rows of the ``design``.
-    """
-
-    def __init__(self, hessian: Hessian, design: Pattern, links: sparse.csr_array) -> None:
-        assert isinstance(hessian.solver, CholeskySolver)
-        self.design, self._constraints, own = (
-            design,
-            hessian.model.constraints,
-            hessian.solver.pattern,
-        )
-        self.entries = np.arange(design.shape[0]).reshape(-1, links.shape[0]).T
-        self.pairs = Pattern.of(sparse.kron(np.ones((self.entries.shape[1],) * 2), links, "csr"))
-        self._cross = self.pairs @ design
-        wider = own | (design.transposed[0] @ self._cross)
-        self.pattern = own if wider.nnz == own.nnz else wider
-        self._own_places = self.pattern.positions(own.rows, own.indices)
-        self._blocks = self.places(self.entries)
-
-    @property
-    def cost(self) -> float:
-        """The time of a factor and its selected inverse, in a factorisation's arithmetic."""
-        layout = analyse(self.pattern).layout
-        return 3.5 * (layout.flops + 100.0 * layout.size) + 100.0 * self._cross.nnz + 2e7
-
-    def places(self, entries: np.ndarray) -> np.ndarray:
-        """Find the square matrix of each line's predictors among the ``pairs``."""
-        return self.pairs.positions(*np.broadcast_arrays(entries[:, :, None], entries[:, None]))
-
-    def widened(self, gaussian: Gaussian, less: sparse.csr_array | None = None) -> Gaussian:
-        """Factorise H on this pattern, perhaps less another matrix."""
-        if less is None and len(self._own_places) == self.pattern.nnz:
-            return gaussian
-        values = np.zeros(self.pattern.nnz)
-        values[self._own_places] = gaussian.values
-        if less is not None:
-            taken = less.tocoo()
-            values[self.pattern.positions(taken.row, taken.col)] -= taken.data
-        factor = factorize(self.pattern, values)
-        return Gaussian.of(gaussian.mean, factor, self._constraints, gaussian.wide)
-
-    def of(self, widened: Gaussian, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the covariances on the ``pairs``, and each row's own matrix of them."""
-        flipped, latents = self._cross.transposed[0], widened.covariance()
-        by_latent = multiply_transposed(self.pattern, latents, self.design, design, flipped)
-        cross = by_latent.take(flipped.transposed[1])
-        found = multiply_transposed(self._cross, cross, self.design, design, self.pairs)
-        return found, found[self._blocks]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,17 +45,23 @@ Sites = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Remover:
-    """Takes out each of the groups in turn. ``alone`` has each row's own covariances."""
+    """Takes out each of the groups in turn. It ``refactorises``, or needs their covariances."""
 
-    def __init__(self, hessian: Hessian, alone: Covariances, groups: Groups) -> None:
-        self._groups, self.covariances, (n_rows, dimension) = groups, alone, alone.entries.shape
+    def __init__(self, groups: Groups, covariances: Covariances, refactorises: bool) -> None:
+        self._groups, self.covariances, self.refactorises = groups, covariances, refactorises
+        self.is_single = groups.largest == 1
+
+    @staticmethod
+    def cheapest(hessian: Hessian, alone: ExactCovariances, groups: Groups) -> "Remover":
+        """Choose between the two ways. ``alone`` has each row's own covariances."""
+        n_rows, dimension = alone.entries.shape
         counts, sizes = np.array([table.shape for table in groups.tables], dtype=float).T
-        self.is_single, self.refactorises = sizes.max() == 1, sizes.max() > 1
-        if not self.is_single and (groups.overlap or counts @ sizes**2 <= _WIDEST * n_rows):
-            joint = Covariances(hessian, alone.design, groups.links())
+        if groups.largest > 1 and (groups.overlap or counts @ sizes**2 <= _WIDEST * n_rows):
+            joint = ExactCovariances(hessian, alone.design, groups.links())
             dense = counts @ (4 * (dimension * sizes) ** 3 + 1000 * (dimension * sizes) ** 2)
             if joint.cost + dense < counts.sum() * alone.cost:
-                self.covariances, self.refactorises = joint, False
+                return Remover(groups, joint, refactorises=False)
+        return Remover(groups, alone, refactorises=groups.largest > 1)
 
     def cavities(
         self, gaussian: Gaussian, design: np.ndarray, pairs: np.ndarray, sites: Sites
@@ -160,6 +109,7 @@ class Remover:
         found: Cavities,
     ) -> None:
         (slope, precision, log_scale), known = (part[rows] for part in sites), self.covariances
+        assert isinstance(known, ExactCovariances)
         whole = known.design.matrix(design)
         own = whole[known.entries[rows].ravel()]
         bends = sparse.bsr_array((precision, np.arange(len(rows)), np.arange(len(rows) + 1)))
@@ -169,6 +119,6 @@ class Remover:
             return
         white, change = cavity.step(-slope.ravel() @ own)
         found.shift[scored] = (whole @ change)[known.entries[scored]]
-        found.covariance[scored] = known.of(cavity, design)[1][scored]
+        found.covariance[scored] = known.of_widened(cavity, design)[known.blocks[scored]]
         heights = cavity.log_height - gaussian.log_height
         found.log_density[scored] = log_scale.sum() + heights - white @ white / 2

@@ -31,6 +31,11 @@ class Groups:
         own = sizes[codes[order]]
         return Groups([order[own == size].reshape(-1, size) for size in np.unique(own)])
 
+    @property
+    def largest(self) -> int:
+        """The most rows in a group."""
+        return max(table.shape[1] for table in self.tables)
+
     def links(self) -> sparse.csr_array:
         """Return the pattern of the pairs of rows that share a group."""
         sizes = np.concatenate([np.full(len(table), table.shape[1]) for table in self.tables])

@@ -11,8 +11,7 @@ from scipy.cluster.vq import kmeans2, vq
 from scipy.linalg import polar
 
 from pymc_spde.inference.latent.conditional import Expansion
-from pymc_spde.inference.latent.gaussian import Gaussian
-from pymc_spde.inference.latent.marginal import Marginal
+from pymc_spde.inference.latent.marginal import Estimate, Marginal
 from pymc_spde.inference.latent.sweeps import rematched
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.starts import possible_starts
@@ -66,23 +65,13 @@ def nodes_of(draws: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return centre + spread[order] * scales[kept] @ axes[kept], weights[order]
 
 
-class Latents:
-    """Approximates the latents at one θ after another, each from the nearest before it."""
-
-    def __init__(self, marginal: Marginal) -> None:
-        self._marginal, self._visited = marginal, list[tuple[np.ndarray, Expansion]]()
-
-    def at(self, theta: np.ndarray) -> Gaussian | None:
-        """Return their normal distribution, or None if the sweeps find none."""
-        marginal, model = self._marginal, self._marginal.model
-        if self._visited:
-            nearest = min(self._visited, key=lambda pair: np.linalg.norm(pair[0] - theta))[1]
-            start = rematched(marginal.at(theta), marginal.sites, nearest)
-        else:
-            starts = possible_starts(model, theta, model.start_x, (), np.random.default_rng(0))
-            start = Expansion(next(starts)[1])
-        found = marginal(theta, start, _TOLERANCE)
-        if found.approx is None or found.distance > _UNSETTLED:
-            return None
-        self._visited.append((theta, found.expansion))
-        return found.approx.gaussian
+def latents_at(marginal: Marginal, theta: np.ndarray, near: Expansion | None) -> Estimate | None:
+    """Approximate the latents, from their sites at another θ if given. None if that fails."""
+    if near is None:
+        model = marginal.model
+        starts = possible_starts(model, theta, model.start_x, (), np.random.default_rng(0))
+        start = Expansion(next(starts)[1])
+    else:
+        start = rematched(marginal.at(theta), marginal.sites, near)
+    found = marginal(theta, start, _TOLERANCE)
+    return None if found.approx is None or found.distance > _UNSETTLED else found

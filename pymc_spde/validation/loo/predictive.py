@@ -25,6 +25,8 @@ from pymc_spde.validation.loo.row_sites import (
 _CDF_POINTS, _SIMULATIONS = 256, 2048
 # Points resolve an integrand if none carries more of it than this.
 _RESOLVED = 0.25
+# Simulated covariances may leave a log density this standard error.
+_NOISY = 0.1
 
 
 class Prediction(NamedTuple):
@@ -43,6 +45,7 @@ class Prediction(NamedTuple):
     up_to: np.ndarray
     skew: np.ndarray
     is_unsettled: np.ndarray
+    is_noisy: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +72,7 @@ def predicted(
 ) -> Prediction:
     """Predict every row without its group, at a θ that has this share of the posterior."""
     design, known = response.design_values(theta), remover.covariances
-    pairs, blocks = known.of(known.widened(gaussian), design)
+    blocks = (pairs := known.of(gaussian, design))[known.blocks]
     (root, inverse), dimension = roots(blocks), blocks.shape[1]
     marginal = _Normal(response.predictors(theta, gaussian.mean), root)
     sites = matched(_log_likelihoods(response, theta, marginal), dimension)
@@ -85,9 +88,11 @@ def predicted(
     cavity = marginal.then(_Normal(np.nan_to_num(white.mean), np.nan_to_num(white.root)))
     summaries = _summaries(response, theta, cavity, share, rng)
     log_density = np.where(is_proper, log_density, np.nan)
-    return Prediction(
-        log_density, found.log_density, sites.log_fitted, *summaries, sites.skew, sites.is_unsettled
-    )
+    # A cavity is a difference, which magnifies any noise by as much as it widens the marginal.
+    widening = np.trace(covariance, axis1=1, axis2=2) - dimension
+    is_noisy = (known.noise > 0) & ~(is_proper & (known.noise * widening < _NOISY))
+    flaws = sites.skew, sites.is_unsettled, is_noisy
+    return Prediction(log_density, found.log_density, sites.log_fitted, *summaries, *flaws)
 
 
 def _log_likelihoods(response: Response, theta: np.ndarray, normal: _Normal) -> np.ndarray:

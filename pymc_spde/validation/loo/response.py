@@ -9,7 +9,7 @@ from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_spde._compat import is_labelled
+from pymc_spde._compat import is_labelled, labelled_like, lowered
 from pymc_spde.inference.structure.dependence import MAX_SITE, degrees
 from pymc_spde.inference.structure.design import Design
 from pymc_spde.inference.structure.latent_model import LatentModel
@@ -47,13 +47,15 @@ class Response:
 
     @untraced()
     def __init__(self, model: LatentModel, observed: Variable, is_there: np.ndarray) -> None:
-        if is_labelled(observed):
-            raise NotRowwiseError("it is a variable of pymc.dims")
         graph, (latents, hyper, _), self._model = model.roles.graph, model.inputs, model
         values = np.asarray(evaluate(graph.model.rvs_to_values[observed]))
-        self.data, node = values.ravel(), observed.owner
-        copy = node.clone_with_new_inputs(graph.expressed(node.inputs), strict=False)
-        original, self._rows = copy.outputs[observed.index], np.arange(values.size)
+        self.data, self._rows, node = values.ravel(), np.arange(values.size), observed.owner
+        inputs = [
+            labelled_like(plain, own) if is_labelled(own) else plain
+            for own, plain in zip(node.inputs, graph.expressed(node.inputs), strict=True)
+        ]
+        copy = node.clone_with_new_inputs(inputs, strict=False)
+        (original,) = lowered([copy.outputs[observed.index]])
         if isinstance(node.op, PartialObservedRV):
             # PyMC could not split off the missing entries. Any value will do for them.
             original, self._rows = copy.inputs[0], np.flatnonzero(is_there)

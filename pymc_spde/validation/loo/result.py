@@ -30,6 +30,8 @@ class Reweighted:
     ----------
     share
         The effective share of the values of θ, for each row. It is 1 if the row has no influence.
+    is_noisy
+        Whether simulated covariances were too rough for a row.
     """
 
     def __init__(self, thetas: np.ndarray, weights: np.ndarray, found: list[Prediction]) -> None:
@@ -41,6 +43,7 @@ class Reweighted:
         )
         self._weights, self._total = normalised(self._logs)
         self.share = 1 / np.sum(self._weights**2 / self._prior[:, None], axis=0)
+        self.is_noisy = every.is_noisy.any(axis=0)
 
     def _mean(self, values: np.ndarray) -> np.ndarray:
         return np.sum(self._weights * np.where(self._is_known, values, 0.0), axis=0)
@@ -51,7 +54,7 @@ class Reweighted:
         joint = np.where(self._is_known, self._logs + found.log_density, -np.inf)
         mean, below, up_to = map(self._mean, (found.mean, found.below, found.up_to))
         shapes = self._tail_shapes(draws)
-        is_lost = (found.is_unsettled | ~self._is_known).any(axis=0)
+        is_lost = (found.is_unsettled | ~self._is_known).any(axis=0) | self.is_noisy
         is_skewed = self._prior @ found.skew > _SKEWED
         is_lost |= is_skewed & (is_skewed.mean() > 0.5)
         return {

@@ -10,42 +10,36 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.graph import Variable
-from scipy import sparse
 
 from pymc_spde._arguments import as_count
 from pymc_spde._compat import without_repeats
 from pymc_spde._runtime.threads import one_thread
 from pymc_spde._types import FitResult, Seed
 from pymc_spde._warnings import warn
-from pymc_spde.inference.latent.gaussian import Gaussian
 from pymc_spde.inference.latent.hessian import Hessian
-from pymc_spde.inference.latent.marginal import Marginal
 from pymc_spde.inference.plan import is_iterative
+from pymc_spde.inference.sharing import may_fork
 from pymc_spde.inference.structure.latent_model import LatentModel
 from pymc_spde.inference.structure.linear_map import WIDE
-from pymc_spde.inference.structure.roles import assign_roles
+from pymc_spde.inference.structure.roles import Roles, assign_roles
 from pymc_spde.inference.structure.starts import starting_point
 from pymc_spde.interpreter import evaluate
 from pymc_spde.mesh.reading.numbers import name_rows
 from pymc_spde.posterior.fitted import FittedModel
 from pymc_spde.posterior.labels import axis_labels
-from pymc_spde.posterior.progress import progress
 from pymc_spde.posterior.responses import named_response, where_observed
-from pymc_spde.validation.loo.cavities import Covariances, Remover
-from pymc_spde.validation.loo.groups import Groups, as_codes, most_correlated
-from pymc_spde.validation.loo.nodes import Latents, nodes_of, theta_draws
-from pymc_spde.validation.loo.predictive import predicted
+from pymc_spde.validation.loo.averaging import NoApproximationError, reweighted
+from pymc_spde.validation.loo.groups import Groups, as_codes
+from pymc_spde.validation.loo.nodes import theta_draws
 from pymc_spde.validation.loo.response import Response
-from pymc_spde.validation.loo.result import Reweighted, as_elpd_data
-from pymc_spde.validation.loo.row_sites import roots
+from pymc_spde.validation.loo.result import as_elpd_data
 from pymc_spde.validation.loo.rowwise import NotRowwiseError
 
 _REFIT = "Use spde.cross_validate, which refits the model."
-# Values of θ for each hyperparameter, and one more. The second number serves once some row's
-# weights leave less than that share of them in effect.
-_NODES, _MORE_NODES, _EVEN_SHARE = 4, 16, 0.6
-# The share of the posterior of θ at which the latents may have no approximation.
-_MOST_LOST = 0.05
+# Draws estimate the covariance of no larger a group well enough.
+_LARGEST_SIMULATED = 16
+# If they are too rough for this share of the rows, a Cholesky factor is worth its time.
+_MOST_NOISY = 0.01
 
 
 def loo(
@@ -73,7 +67,7 @@ def loo(
     model : pm.Model, optional
         Needed outside a model's context.
     random_seed : int or numpy.random.Generator, default 0
-        Spreads out the PIT of counts, and seeds any simulations of the likelihood.
+        Spreads out the PIT of counts, and seeds any simulations.
 
     Returns
     -------
@@ -105,10 +99,14 @@ def loo(
     if whole is not observed:
         is_there = where_observed(fitted.model, whole, observed, data)
     chosen = _as_groups(groups, is_there)
-    with one_thread(), np.errstate(all="ignore"):
-        hessian, response = _read(fitted, observed, is_there)
-        draws = theta_draws(fitted, hessian.model)
-        columns = _reweighted(hessian, response, draws, chosen, rng).columns(draws, rng)
+    try:
+        with one_thread(), np.errstate(all="ignore"):
+            columns = _columns(fitted, observed, is_there, chosen, rng)
+    except NotRowwiseError as error:
+        raise ValueError(f"spde.loo cannot score {observed.name!r}: {error}. {_REFIT}") from None
+    except NoApproximationError:
+        message = f"The latents have no normal approximation at these draws. {_REFIT}"
+        raise ValueError(message) from None
     if (doubtful := columns["doubtful"]).any():
         places = np.bincount(np.flatnonzero(is_there)[doubtful]) > 0
         warn(
@@ -116,7 +114,7 @@ def loo(
             f"({name_rows(places)}; see `doubtful`): without them the fit changes too much, or it "
             f"is too far from normal. {_REFIT}"
         )
-    rows = _labelled(columns | {"observed": response.data}, fitted.model, whole, is_there)
+    rows = _labelled(columns, fitted.model, whole, is_there)
     return as_elpd_data(rows, int(np.prod(list(fitted.sizes.values()))))
 
 
@@ -143,9 +141,39 @@ def _as_groups(groups: ArrayLike | int | None, is_there: np.ndarray) -> Groups |
     return count
 
 
-def _read(
-    fitted: FittedModel, observed: Variable, is_there: np.ndarray
-) -> tuple[Hessian, Response]:
+def _columns(
+    fitted: FittedModel,
+    observed: Variable,
+    is_there: np.ndarray,
+    groups: Groups | int,
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    """Score the rows by the solver that `fit` would choose, if it is accurate enough for them."""
+    roles, columns = _roles(fitted), None
+    is_small = isinstance(groups, Groups) and groups.largest <= _LARGEST_SIMULATED
+    for solver in ("auto", "cholesky") if is_small else ("cholesky",):
+        try:
+            hessian = Hessian(LatentModel(roles, partial(is_iterative, solver)))
+        except MemoryError as error:
+            if columns is not None:
+                break
+            raise MemoryError(
+                "This model is too large for a Cholesky factor. Without one, spde.loo can leave "
+                f"out single rows, or labelled groups of up to {_LARGEST_SIMULATED}. {_REFIT}"
+            ) from error
+        response = Response(hessian.model, observed, is_there)
+        if hessian.has_wide_rows and np.diff(response.design.pattern.indptr).max() > WIDE:
+            raise NotRowwiseError("some of its rows are means over large regions")
+        draws, forks = theta_draws(fitted, hessian.model), may_fork(fitted.model, None)
+        result = reweighted(hessian, response, groups, draws, forks, rng)
+        columns = result.columns(draws, rng) | {"observed": response.data}
+        if result.is_noisy.mean() < _MOST_NOISY:
+            break
+    assert columns is not None
+    return columns
+
+
+def _roles(fitted: FittedModel) -> Roles:
     model = without_repeats(fitted.model)
     roles = assign_roles(model, starting_point(model, None), model.free_RVs)
     if roles.others or not roles.latents:
@@ -153,56 +181,7 @@ def _read(
         what = reasons or "a model with no field or other Gaussian latents"
         raise ValueError(f"spde.loo cannot take {what}. {_REFIT}")
     fitted.bound([rv for rv in roles.latents if rv.name in fitted.posterior])  # checks their mesh
-    try:
-        hessian = Hessian(LatentModel(roles, partial(is_iterative, "cholesky")))
-        response = Response(hessian.model, observed, is_there)
-        if hessian.has_wide_rows and np.diff(response.design.pattern.indptr).max() > WIDE:
-            raise NotRowwiseError("some of its rows are means over large regions")
-    except MemoryError as error:
-        message = f"spde.loo needs a Cholesky factor, and this model's is too large. {_REFIT}"
-        raise MemoryError(message) from error
-    except NotRowwiseError as error:
-        raise ValueError(f"spde.loo cannot score {observed.name!r}: {error}. {_REFIT}") from None
-    return hessian, response
-
-
-def _reweighted(
-    hessian: Hessian,
-    response: Response,
-    draws: np.ndarray,
-    groups: Groups | int,
-    rng: np.random.Generator,
-) -> Reweighted:
-    """Predict at a few values of θ, and at more if their weights prove to be uneven."""
-    latents, remover = Latents(Marginal(hessian)), None
-    alone = Covariances(hessian, response.design.pattern, sparse.eye_array(len(response.data)))
-    for each in (_NODES, _MORE_NODES):
-        thetas, weights = nodes_of(draws, count := each * (draws.shape[1] + 1))
-        found = {}
-        with progress("Leaving out", len(thetas)) as advance:
-            for place, (theta, weight) in enumerate(zip(thetas, weights, strict=True)):
-                if (gaussian := latents.at(theta)) is not None:
-                    if isinstance(groups, int):
-                        groups = _neighbours(response, alone, theta, gaussian, groups)
-                    remover = remover or Remover(hessian, alone, groups)
-                    found[place] = predicted(response, remover, theta, gaussian, weight, rng)
-                advance()
-        if weights[kept := list(found)].sum() < 1 - _MOST_LOST:
-            raise ValueError(f"The latents have no normal approximation at these draws. {_REFIT}")
-        result = Reweighted(thetas[kept], weights[kept], list(found.values()))
-        if len(thetas) < count / 2 or not (result.share < _EVEN_SHARE).any():
-            break
-    return result
-
-
-def _neighbours(
-    response: Response, alone: Covariances, theta: np.ndarray, gaussian: Gaussian, count: int
-) -> Groups:
-    design, entries = response.design_values(theta), alone.entries
-    inverse = roots(alone.of(alone.widened(gaussian), design)[1])[1]
-    rows, columns = np.broadcast_arrays(entries[:, :, None], entries[:, None])
-    whitener = sparse.csr_array((inverse.ravel(), (rows.ravel(), columns.ravel())))
-    return most_correlated(gaussian, whitener @ alone.design.matrix(design), len(entries), count)
+    return roles
 
 
 def _labelled(
