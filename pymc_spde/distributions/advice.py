@@ -10,11 +10,15 @@ from pytensor.graph.traversal import ancestors
 from pymc_spde._labels import as_index
 from pymc_spde._warnings import warn
 from pymc_spde.interpreter import evaluate
+from pymc_spde.linalg import NotPositiveDefiniteError, Pattern, factorize
 from pymc_spde.mesh import space_of
 from pymc_spde.precision.base import Family, Parameters
 
 # Months differ in length by a ninth, and still count as equal steps.
 _EVEN = 1.15
+# Q is all but singular if its smallest eigenvalue is under the first share of its diagonal, and
+# the larger ones together add less than the second share to the variance.
+_TINY_EIGENVALUE, _REST_OF_VARIANCE = 1e-3, 0.05
 
 
 def warn_of_short_range(family: Family, parameters: Parameters) -> None:
@@ -31,6 +35,27 @@ def warn_of_short_range(family: Family, parameters: Parameters) -> None:
             f"The range ({range_:.3g}) is shorter than the mesh's edges ({edge:.3g}), so the field "
             "is little more than noise, and its standard deviation is not sigma. Check the range's "
             f"units, or use a mesh with a max_edge of at most {range_ / 5:.2g}."
+        )
+
+
+def warn_of_ridge(pattern: Pattern, values: np.ndarray) -> None:
+    """Warn of a precision that only a small term on its diagonal keeps from being singular."""
+    try:
+        factor = factorize(pattern, values)
+    except NotPositiveDefiniteError:
+        return
+    # Inverse iteration settles at once where the smallest eigenvalues stand far apart.
+    probes = np.random.default_rng(0).standard_normal((8, pattern.shape[0]))
+    once = factor.solve(probes)
+    first, second, third = np.sum(probes * once), np.sum(once**2), np.sum(once * factor.solve(once))
+    diagonal = np.sum(once**2 * values[pattern.rows == pattern.indices]) / second
+    is_apart = first / second < (1 + _REST_OF_VARIANCE) * (least := second / third)
+    if is_apart and least < _TINY_EIGENVALUE * diagonal:
+        warn(
+            f"Q is singular but for a small term: its least eigenvalue is {least:.2g}, beside "
+            f"{diagonal:.2g} on its diagonal. Those directions get a huge variance and count in "
+            "the determinant, which can drive the field's scale to zero. Give the singular matrix "
+            "itself, with null_space=."
         )
 
 

@@ -1,17 +1,21 @@
 """Effects with one value per area."""
 
+from collections.abc import Callable
 from typing import Any
 
 import pymc as pm
 from pytensor.tensor import TensorLike
+from scipy import sparse
 
 from pymc_spde._graph_types import Tensor
 from pymc_spde._labels import as_index
 from pymc_spde.distributions.field import Field, FieldRV
-from pymc_spde.mesh.reading.neighbours import as_adjacency
+from pymc_spde.distributions.over import Over
+from pymc_spde.mesh.reading.neighbours import as_adjacency, labelled_adjacency
 from pymc_spde.precision.areal import BYM2Family, ICARFamily
+from pymc_spde.precision.base import Family
+from pymc_spde.precision.leroux import LerouxFamily
 from pymc_spde.precision.parameters import as_parameter
-from pymc_spde.precision.time import Process
 
 
 class _Areal(Field):
@@ -23,6 +27,14 @@ class _Areal(Field):
         if model is not None and isinstance(dim, str) and model.coords.get(dim) is not None:
             neighbours = as_adjacency(neighbours, as_index(model.coords[dim]).rename(dim))
         return super().__new__(cls, name, neighbours, *args, **kwargs)
+
+
+def _family(kind: Callable[[sparse.csr_array], Family], neighbours: object) -> Family:
+    """Make the family, which keeps any labels in case it becomes a factor of another."""
+    adjacency, labels = labelled_adjacency(neighbours)
+    family = kind(adjacency)
+    family.area_axes = () if labels is None else ((-1, labels),)
+    return family
 
 
 class ICARRV(FieldRV):
@@ -48,8 +60,8 @@ class ICAR(_Areal):
         width are neighbours. Areas with labels are matched to the coords of ``dims``.
     sigma : float or tensor
         The typical standard deviation of an area.
-    over : AR1, RandomWalk or IID, optional
-        Makes the effect evolve in time, or replicates it, with shape ``(n, areas)``.
+    over : AR1, RandomWalk, IID, Correlated, unnamed field or tuple, optional
+        As for `Matern`. The effect then has shape ``(n, areas)``.
     **kwargs
         As for any PyMC distribution, such as ``dims`` and ``observed``.
 
@@ -68,12 +80,11 @@ class ICAR(_Areal):
 
     @classmethod
     def dist(
-        cls, neighbours: object, sigma: TensorLike, *, over: Process | None = None, **kwargs: Any
+        cls, neighbours: object, sigma: TensorLike, *, over: Over = None, **kwargs: Any
     ) -> Tensor:
         """Make an unnamed variable. The parameters are the class's."""
         parameters = {"sigma": as_parameter(sigma, "sigma")}
-        family = ICARFamily(as_adjacency(neighbours))
-        return cls.from_family(family, parameters, over, **kwargs)
+        return cls.from_family(_family(ICARFamily, neighbours), parameters, over, **kwargs)
 
 
 class BYM2RV(FieldRV):
@@ -98,8 +109,8 @@ class BYM2(_Areal):
         The typical standard deviation of an area.
     rho : float or tensor
         The share of the variance that is spatial, strictly between 0 and 1.
-    over : AR1, RandomWalk or IID, optional
-        Makes the effect evolve in time, or replicates it, with shape ``(n, areas)``.
+    over : AR1, RandomWalk, IID, Correlated, unnamed field or tuple, optional
+        As for `Matern`. The effect then has shape ``(n, areas)``.
     **kwargs
         As for any PyMC distribution, such as ``dims`` and ``observed``.
 
@@ -128,10 +139,64 @@ class BYM2(_Areal):
         sigma: TensorLike,
         rho: TensorLike,
         *,
-        over: Process | None = None,
+        over: Over = None,
         **kwargs: Any,
     ) -> Tensor:
         """Make an unnamed variable. The parameters are the class's."""
         parameters = {"sigma": as_parameter(sigma, "sigma"), "rho": as_parameter(rho, "rho")}
-        family = BYM2Family(as_adjacency(neighbours))
-        return cls.from_family(family, parameters, over, **kwargs)
+        return cls.from_family(_family(BYM2Family, neighbours), parameters, over, **kwargs)
+
+
+class LerouxRV(FieldRV):
+    """The random variable of Leroux."""
+
+    name = "Leroux"
+    _print_name = ("Leroux", "\\operatorname{Leroux}")
+
+
+class Leroux(_Areal):
+    """An effect of areas that lies between independent ones and an intrinsic autoregression.
+
+    Its precision is (rho R + (1 − rho) I) / sigma², where R is the Laplacian of the neighbours'
+    graph, as in CARBayes. It is not scaled, and has no constraint.
+
+    Parameters
+    ----------
+    name : str
+    neighbours : matrix, lists, dict, libpysal graph or polygons
+        As for `ICAR`.
+    sigma : float or tensor
+        Given all other areas, one with m neighbours has the variance sigma² / (rho m + 1 − rho).
+    rho : float or tensor
+        The weight of the neighbours, from 0 up to but not including 1.
+    over : AR1, RandomWalk, IID, Correlated, unnamed field or tuple, optional
+        As for `Matern`. The effect then has shape ``(n, areas)``.
+    **kwargs
+        As for any PyMC distribution, such as ``dims`` and ``observed``.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_spde as spde
+    >>> in_a_row = [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
+    >>> with pm.Model():
+    ...     u = spde.Leroux("u", in_a_row, 0.3, pm.Beta("rho", 1, 1), over=spde.AR1(5, 0.7))
+    >>> u.type.shape
+    (5, 3)
+    """
+
+    rv_type = LerouxRV
+
+    @classmethod
+    def dist(
+        cls,
+        neighbours: object,
+        sigma: TensorLike,
+        rho: TensorLike,
+        *,
+        over: Over = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        """Make an unnamed variable. The parameters are the class's."""
+        parameters = {"sigma": as_parameter(sigma, "sigma"), "rho": as_parameter(rho, "rho")}
+        return cls.from_family(_family(LerouxFamily, neighbours), parameters, over, **kwargs)

@@ -6,12 +6,12 @@ from pytensor.tensor import TensorLike
 
 from pymc_spde._graph_types import Tensor
 from pymc_spde.distributions.field import Field, FieldRV
+from pymc_spde.distributions.over import Over
 from pymc_spde.distributions.priors import warn_of_planar_prior
 from pymc_spde.mesh import Mesh, require_mesh, space_of
 from pymc_spde.precision.diffusion import DiffusionFamily
 from pymc_spde.precision.gaps import Unit, as_gaps, time_labels
 from pymc_spde.precision.parameters import as_parameter
-from pymc_spde.precision.time import Process
 
 
 class DiffusionRV(FieldRV):
@@ -41,8 +41,8 @@ class Diffusion(Field):
         correlation falls sooner.
     unit : str or timedelta, optional
         For dates: the unit of ``time_range``, as in `AR1`.
-    over : IID, optional
-        Replicates the whole field, with shape ``(n, times, nodes)``.
+    over : IID, Correlated or as for `Matern`, optional
+        Gives copies of the whole field, with shape ``(n, times, nodes)``.
     **kwargs
         As for any PyMC distribution, such as ``dims`` and ``observed``.
 
@@ -71,7 +71,7 @@ class Diffusion(Field):
         times: object,
         time_range: TensorLike,
         unit: Unit | None = None,
-        over: Process | None = None,
+        over: Over = None,
         **kwargs: Any,
     ) -> Tensor:
         """Make an unnamed variable. The parameters are the class's."""

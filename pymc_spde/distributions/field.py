@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,10 +28,10 @@ from pymc_spde._labels import as_index, differences, is_count, is_shuffled, keys
 from pymc_spde.distributions.advice import warn_of_short_range, warn_of_uneven_labels
 from pymc_spde.distributions.coordinates import Coordinates, flatten, unflatten
 from pymc_spde.distributions.interpreted import InterpretedRV
+from pymc_spde.distributions.over import Over, taken_over
 from pymc_spde.interpreter import evaluate, is_constant, untraced
-from pymc_spde.precision.base import Family, Parameters, with_prefix
+from pymc_spde.precision.base import Family, Parameters
 from pymc_spde.precision.density import field_logp, latent_logp, to_field
-from pymc_spde.precision.time import OverFamily, Process
 
 _DRAW_FAILED = CheckAndRaise(
     ValueError,
@@ -149,14 +150,20 @@ def _require_same_times(name: str, dim: str, times: pd.Index, labels: pd.Index) 
         )
 
 
+def _require_same_areas(name: str, dim: str, areas: pd.Index, labels: pd.Index) -> None:
+    """Refuse coords that put the areas of an unnamed effect in another order."""
+    if is_shuffled(areas, labels) and not is_count(areas):
+        raise ValueError(
+            f"The areas that {name} is taken over are not in the order of the coords of {dim!r} "
+            f"({differences(areas, labels, 'neighbours', 'the coords')}). Give both one order."
+        )
+
+
 def completed(
-    family: Family, parameters: Parameters, over: Process | None
+    family: Family, parameters: Parameters, over: Over
 ) -> tuple[Family, dict[str, Tensor]]:
-    """Add the process in time, and refuse constant parameters that are out of range."""
-    parameters = dict(parameters)
-    if over is not None:
-        family = OverFamily(family, over)
-        parameters |= with_prefix("over_", over.parameters)
+    """Take a family over others, and refuse constant parameters that are out of range."""
+    family, parameters = taken_over(family, parameters, over)
     for condition, wording in family.conditions(parameters):
         if is_constant(condition) and not evaluate(condition):
             sources = set(ancestors([condition]))
@@ -168,7 +175,10 @@ def completed(
 def _described(name: str, parameter: Tensor) -> str:
     value = evaluate(parameter)
     rows = np.flatnonzero(~(value > 0) | np.isinf(value))[:5].tolist()
-    return f"not at nodes {rows}" if value.ndim else f"{name.removeprefix('over_')}={value:g}"
+    name = re.sub(r"over\d*_", "", name)
+    if value.ndim > 1:
+        return f"it is {value.round(3).tolist()}"
+    return f"not at nodes {rows}" if value.ndim else f"{name}={value:g}"
 
 
 class _AnyField(Continuous):
@@ -195,11 +205,14 @@ class Field(Continuous):
                 warn_of_uneven_labels(rv.name, dims[axis], labels)
             else:
                 _require_same_times(rv.name, dims[axis], times, as_index(labels))
+        for axis, areas in rv.owner.op.family.area_axes if dims and is_field(rv) else ():
+            if (labels := model.coords.get(dims[axis])) is not None:
+                _require_same_areas(rv.name, dims[axis], areas, as_index(labels))
         return rv
 
     @classmethod
     def from_family(
-        cls, family: Family, parameters: Parameters, over: Process | None = None, **kwargs: Any
+        cls, family: Family, parameters: Parameters, over: Over = None, **kwargs: Any
     ) -> Tensor:
         """Make an unnamed variable, given PyMC's usual arguments such as ``shape``."""
         family, parameters = completed(family, parameters, over)

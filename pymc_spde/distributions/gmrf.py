@@ -5,10 +5,12 @@ from typing import Any
 from pytensor.tensor import TensorLike
 
 from pymc_spde._graph_types import Tensor
+from pymc_spde.distributions.advice import warn_of_ridge
 from pymc_spde.distributions.field import Field, FieldRV, completed
-from pymc_spde.precision.given import read_precision
+from pymc_spde.distributions.over import Over
+from pymc_spde.distributions.typical import has_values, typical_values
+from pymc_spde.precision.given import GivenFamily, read_precision, require_definite
 from pymc_spde.precision.parameters import as_parameter
-from pymc_spde.precision.time import Process
 
 
 class GMRFRV(FieldRV):
@@ -31,8 +33,11 @@ class GMRF(Field):
         Where such a Q is not positive definite, the log-density is −inf.
     mu : float, array or tensor, default 0
         The mean.
-    over : AR1, RandomWalk or IID, optional
-        Makes the vector evolve in time, or replicates it, with shape ``(n, len(Q))``.
+    null_space : array_like, optional
+        For a singular Q: a column for each direction that it ignores, such as ``np.ones(n)``. The
+        field less its mean is orthogonal to those, and the determinant is the generalised one.
+    over : AR1, RandomWalk, IID, Correlated, unnamed field or tuple, optional
+        As for `Matern`. The vector then has shape ``(n, len(Q))``.
     **kwargs
         As for any PyMC distribution, such as ``dims`` and ``observed``.
 
@@ -53,9 +58,28 @@ class GMRF(Field):
 
     @classmethod
     def dist(
-        cls, Q: object, mu: TensorLike = 0.0, *, over: Process | None = None, **kwargs: Any
+        cls,
+        Q: object,
+        mu: TensorLike = 0.0,
+        *,
+        null_space: object = None,
+        over: Over = None,
+        **kwargs: Any,
     ) -> Tensor:
         """Make an unnamed variable. The parameters are the class's."""
-        family, parameters = completed(*read_precision(Q, "Q"), over)
+        given, values = read_precision(Q, "Q", null_space)
+        _examine(given, values["Q"])
+        family, parameters = completed(given, values, over)
         parameters["mu"] = as_parameter(mu, "mu", family.shape[-1:], family.shape)
         return cls.from_family(family, parameters, **kwargs)
+
+
+def _examine(family: GivenFamily, values: Tensor) -> None:
+    """Look at Q for a null space that was missed, with its parameters at their priors' centres."""
+    if not has_values(values):
+        return
+    (typical,) = typical_values([values])
+    if family.null_space is None:
+        warn_of_ridge(family.pattern, typical)
+    elif typical.any():  # a scale may be centred on zero
+        require_definite(family, typical, "Q")

@@ -17,11 +17,12 @@ from pymc_spde.precision.base import Family
 
 @dataclass(frozen=True, eq=False)
 class FieldRecord:
-    """A field of a model, its family, and its symbolic parameters by name."""
+    """A field of a model, or a factor of one, with its family and its symbolic parameters."""
 
     variable: Tensor
     family: Family
     parameters: dict[str, Tensor]
+    name: str
 
     @property
     def mesh(self) -> Mesh:
@@ -34,8 +35,18 @@ class FieldRecord:
 def all_fields_in(model: pm.Model) -> list[FieldRecord]:
     """List the model's fields, with a mesh or without."""
     return [
-        FieldRecord(rv, rv.owner.op.family, rv.owner.op.parameters(rv.owner.inputs))
+        FieldRecord(rv, rv.owner.op.family, rv.owner.op.parameters(rv.owner.inputs), rv.name)
         for rv in filter(is_field, model.basic_RVs)
+    ]
+
+
+def outer_factors(field: FieldRecord) -> list[FieldRecord]:
+    """List the unnamed fields that a field is taken over."""
+    *outer, _ = field.family.factors(field.parameters)
+    return [
+        FieldRecord(field.variable, family, dict(own), f"{field.name}'s over[{place}]")
+        for place, (family, own) in enumerate(outer)
+        if family.scales
     ]
 
 

@@ -10,8 +10,8 @@ from pymc_spde._graph_types import Tensor
 from pymc_spde._types import Geometries
 from pymc_spde.distributions.field import Field, FieldRV
 from pymc_spde.distributions.matern_options import numeric_precision, read_matern
+from pymc_spde.distributions.over import Over
 from pymc_spde.mesh import Mesh
-from pymc_spde.precision.time import Process
 
 _BARRIER_OPTIONS = {"barrier", "fraction"}
 _OPTIONS = set(inspect.signature(read_matern).parameters) - _BARRIER_OPTIONS
@@ -70,8 +70,11 @@ class Matern(Field):
         Replaces the white noise. A matrix, in any form that ``GMRF`` takes, is Q_f in
         Q = τ² K Q_f K. A ``Matern.dist(...)`` is the function that drives the equation.
         ``sigma`` then only scales the field, unless ``normalize`` is set.
-    over : AR1, RandomWalk or IID, optional
-        Makes the field evolve in time, or replicates it, with shape ``(n, nodes)``.
+    over : AR1, RandomWalk, IID, Correlated, unnamed field or tuple, optional
+        Makes the field evolve in time, replicates it, or gives correlated copies, with shape
+        ``(n, nodes)``. A field such as ``Smooth.dist(knots, 1)`` gives the Kronecker product, with
+        the constraints of both. The two variances multiply, so one ``sigma`` should be 1. A tuple
+        ``(a, b)`` gives the shape ``(a, b, nodes)``.
     max_alpha : float, default 3
         The largest value that a random ``alpha`` may take.
     rational_order : int, default 2
@@ -113,7 +116,7 @@ class Matern(Field):
         normalize: bool = False,
         zero_integral: bool = False,
         noise: object = None,
-        over: Process | None = None,
+        over: Over = None,
         max_alpha: float = 3,
         rational_order: int = 2,
         **kwargs: Any,

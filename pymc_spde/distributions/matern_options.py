@@ -9,6 +9,7 @@ from pymc_spde._arguments import as_count, require_choice
 from pymc_spde._graph_types import Tensor
 from pymc_spde._warnings import warn
 from pymc_spde.distributions.field import completed, is_field
+from pymc_spde.distributions.over import Over
 from pymc_spde.distributions.priors import warn_of_planar_prior
 from pymc_spde.interpreter import evaluate, is_constant
 from pymc_spde.linalg.anchors import Anchors
@@ -19,7 +20,6 @@ from pymc_spde.precision.given import read_precision
 from pymc_spde.precision.matern import MaternFamily
 from pymc_spde.precision.operator import Discretisation
 from pymc_spde.precision.parameters import as_parameter
-from pymc_spde.precision.time import Process
 
 # Each order multiplies Q's condition number by (range / edge)², and doubles hold 16 digits.
 _MAX_ALPHA = 6
@@ -41,7 +41,7 @@ def read_matern(
     normalize: bool = False,
     zero_integral: bool = False,
     noise: object = None,
-    over: Process | None = None,
+    over: Over = None,
     max_alpha: float = 3,
     rational_order: int = 2,
     barrier: object = NO_BARRIER,

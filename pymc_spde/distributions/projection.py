@@ -1,5 +1,6 @@
 """A field's values at points."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,29 +17,36 @@ from pytensor.tensor.shape import Reshape
 from pymc_spde._graph_types import Tensor
 from pymc_spde._labels import require_same_rows
 from pymc_spde._types import Points
+from pymc_spde.distributions.field import is_field
 from pymc_spde.distributions.node_axes import node_axes
-from pymc_spde.distributions.whitening import typical_values
+from pymc_spde.distributions.typical import has_values, typical_values
 from pymc_spde.interpreter import evaluate, is_constant, rebuilt
 from pymc_spde.mesh import Mesh, require_mesh, space_of
 from pymc_spde.mesh.marks import require_fitted_mesh
 from pymc_spde.mesh.reading.numbers import as_floats
 from pymc_spde.ops.interpolate import Interpolate
-from pymc_spde.ops.locate import Locate
+from pymc_spde.ops.locate import AtIndices, Locate
 from pymc_spde.ops.matrix import constant
 
 
 def project(
-    mesh: Mesh, field: TensorLike, points: Points | Tensor, time: TensorLike | None = None
+    mesh: Mesh | tuple[Mesh | None, ...],
+    field: TensorLike,
+    points: Points | Tensor | tuple[Points | Tensor, ...],
+    time: TensorLike | None = None,
 ) -> Tensor:
     """Interpolate a field from the mesh's nodes to points, symbolically.
 
     Parameters
     ----------
-    mesh : Mesh
+    mesh : Mesh or tuple
+        For a product from ``over=``, a tuple with a mesh for each of the field's last axes. None
+        stands for an axis that is read by 0-based indices, such as one of areas or species.
     field : tensor or array
         One value per node, along the last axis.
-    points : array, GeoSeries, GeoDataFrame or pm.Data
-        One row of coordinates per point, inside the mesh.
+    points : array, GeoSeries, GeoDataFrame or pm.Data, or a tuple of them
+        One row of coordinates per point, inside the mesh. A tuple has those for each axis, which
+        are read row by row. One number there serves every row.
     time : int, array of int or pm.Data, optional
         For a field of shape ``(n, nodes)``: each point's time or replicate, from 0 to n − 1, or
         one for all the points. Without it, the result holds every time.
@@ -58,7 +66,15 @@ def project(
     ...     at_sites = spde.project(mesh, u, [[0.5, 1.0], [2.5, 3.5], [4.0, 0.0]])
     >>> at_sites.type.shape
     (3,)
+    >>> depths = spde.Mesh.interval([0, 10, 30])
+    >>> v = spde.Matern.dist(mesh, range=3, sigma=1, over=spde.Smooth.dist(depths, 1))
+    >>> spde.project((depths, mesh), v, ([4.0, 25.0], [[0.5, 1.0], [2.5, 3.5]])).type.shape
+    (2,)
     """
+    if isinstance(mesh, tuple | list):
+        if time is not None:
+            raise TypeError("With several meshes, give the times among the points, with None.")
+        return _on_product(mesh, field, points)
     require_mesh(mesh)
     require_fitted_mesh(mesh, field)
     field = field if isinstance(field, Variable) else constant(as_floats(field, "field"))
@@ -75,7 +91,70 @@ def project(
         points = constant(space_of(mesh).coordinates(points))
     if not isinstance(time, Variable):
         time = constant(0 if time is None else as_floats(time, "time"))
-    indices, weights = Locate(mesh, n_times)(points, time)
+    return _weighted(field, *Locate(mesh, n_times)(points, time))
+
+
+def _on_product(meshes: Sequence[Mesh | None], field: TensorLike, points: object) -> Tensor:
+    """Interpolate along each axis. A point's weights are the products of those."""
+    if not isinstance(points, tuple | list) or len(points) != len(meshes) or not meshes:
+        raise TypeError(
+            f"With {len(meshes)} meshes, points must be a tuple with the points for each, as in "
+            "project((line, mesh), u, (depth, xy))."
+        )
+    if meshes[-1] is not None:
+        require_mesh(meshes[-1])
+        require_fitted_mesh(meshes[-1], field)
+    field = field if isinstance(field, Variable) else constant(as_floats(field, "field"))
+    shape = typical_values([field])[0].shape if None in field.type.shape else field.type.shape
+    _require_same_axes(meshes, field, shape)
+    for pair in itertools.combinations(points, 2):
+        require_same_rows(*pair, "one axis")
+    axes = []
+    for mesh, size, own in zip(meshes, shape[-len(meshes) :], points, strict=True):
+        if mesh is None:
+            own = (
+                own
+                if isinstance(own, Variable)
+                else constant(as_floats(np.atleast_1d(own), "An index"))
+            )
+            axes.append((size, *AtIndices(size)(pt.atleast_1d(own))))
+        else:
+            if not isinstance(own, Variable):
+                own = constant(space_of(mesh).coordinates([own] if np.isscalar(own) else own))
+            axes.append((size, *Locate(mesh, 1)(pt.atleast_1d(own), constant(0))))
+        _check_now(axes[-1][1])
+    counts = [evaluate(found).shape[1] for _, found, _ in axes if has_values(found)]
+    if len(set(counts) - {1}) > 1:
+        raise ValueError(f"The axes have {counts} points. Give each as many, or one for all rows.")
+    indices, weights = pt.zeros((1, 1), "int64"), constant([[1.0]])
+    for size, found, shares in axes:
+        indices = pt.concatenate([size * indices + found[k] for k in range(found.type.shape[0])])
+        weights = pt.concatenate([weights * shares[k] for k in range(found.type.shape[0])])
+    return _weighted(field.flatten(field.ndim - len(meshes) + 1), indices, weights)
+
+
+def _require_same_axes(meshes: Sequence[Mesh | None], field: Tensor, shape: Sequence[int]) -> None:
+    for mesh in filter(None, meshes):
+        require_mesh(mesh)
+    wanted = tuple(None if mesh is None else mesh.n_nodes for mesh in meshes)
+    is_unlike = len(shape) < len(meshes) or any(
+        count not in (None, size) for count, size in zip(wanted[::-1], shape[::-1], strict=False)
+    )
+    if is_field(field):
+        factors = field.owner.op.family.factors({})
+        own = [m for f, _ in factors for m in (*[None] * (len(f.shape) - 1), f.mesh)]
+        pairs = zip(meshes[::-1], own[::-1], strict=False)
+        is_unlike |= any(None not in pair and pair[0] != pair[1] for pair in pairs)
+    if is_unlike:
+        raise ValueError(
+            f"The field, of shape {tuple(shape)}, does not belong to these meshes, which have "
+            f"{wanted} nodes. Give its own, in the order of its axes: those of over= come first."
+        )
+    if meshes[-1] is not None:
+        require_same_mesh(meshes[-1], field)
+
+
+def _weighted(field: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
     _check_now(indices)
     values = pt.take(field, indices.ravel(), axis=-1)
     corners = values.reshape((*tuple(field.shape)[:-1], *tuple(indices.shape)))
@@ -134,7 +213,7 @@ def _check_now(indices: Tensor) -> None:
     sources = list(ancestors([indices]))
     if any(v.owner and isinstance(v.owner.op, MeasurableOp) for v in sources):
         raise TypeError("points and time must be data, not random variables.")
-    if all(v.owner or hasattr(v, "data") or hasattr(v, "get_value") for v in sources):
+    if has_values(indices):
         evaluate(indices)
 
 

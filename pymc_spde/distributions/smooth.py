@@ -7,10 +7,10 @@ from pytensor.tensor import TensorLike
 from pymc_spde._arguments import as_count
 from pymc_spde._graph_types import Tensor
 from pymc_spde.distributions.field import Field, FieldRV
+from pymc_spde.distributions.over import Over
 from pymc_spde.mesh import Mesh, space_of
 from pymc_spde.precision.parameters import as_parameter
 from pymc_spde.precision.smooth import SmoothFamily
-from pymc_spde.precision.time import Process
 
 
 class SmoothRV(FieldRV):
@@ -37,8 +37,9 @@ class Smooth(Field):
         N(0, (10 sigma)²).
     order : {2, 1}, default 2
         2 penalises curvature, as a cubic spline does. 1 penalises slope, and is rougher.
-    over : AR1, RandomWalk or IID, optional
-        Makes the curve evolve in time, or gives one per group, with shape ``(n, knots)``.
+    over : AR1, RandomWalk, IID, Correlated, unnamed field or tuple, optional
+        Makes the curve evolve in time, or gives one per group, with shape ``(n, knots)``. Over
+        another ``Smooth.dist(knots, 1)`` it is the interaction of two covariates.
     **kwargs
         As for any PyMC distribution, such as ``dims`` and ``observed``.
 
@@ -65,7 +66,7 @@ class Smooth(Field):
         sigma: TensorLike,
         *,
         order: int = 2,
-        over: Process | None = None,
+        over: Over = None,
         **kwargs: Any,
     ) -> Tensor:
         """Make an unnamed variable. The parameters are the class's."""

@@ -2,15 +2,12 @@
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pymc.distributions.transforms import _default_transform
-from pytensor.graph import Variable
-from pytensor.graph.traversal import toposort
-from pytensor.tensor.random.op import RandomVariable
 
-from pymc_spde._graph_types import Tensor, Value
+from pymc_spde._graph_types import Tensor
 from pymc_spde.distributions.coordinates import Coordinates
 from pymc_spde.distributions.field import FieldRV
+from pymc_spde.distributions.typical import typical_values
 from pymc_spde.interpreter import evaluate, untraced
 from pymc_spde.ops.matrix import constant
 from pymc_spde.precision.base import Precision
@@ -45,19 +42,6 @@ class Whitening(Coordinates):
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         """Return the log-determinant of ``latent``'s Jacobian."""
         return super().log_jac_det(value) - self._fixed().logdet / 2
-
-
-def typical_values(expressions: list[Tensor]) -> list[np.ndarray]:
-    """Evaluate expressions with every random variable at its support point."""
-    known: dict[Variable, Value] = {}
-    for node in toposort(expressions):
-        if isinstance(node.op, RandomVariable | SymbolicRandomVariable):
-            variable = node.default_output()
-            try:
-                known[variable] = evaluate(support_point(variable), known)
-            except NotImplementedError:
-                known[variable] = np.full(evaluate(variable.shape, known), 0.5)
-    return [np.array(evaluate(expression, known)) for expression in expressions]
 
 
 @_default_transform.register(FieldRV)

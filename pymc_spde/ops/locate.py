@@ -40,14 +40,7 @@ class Locate(NumpyOp):
                 f"time has shape {time.shape}, but there are {len(nodes)} points. "
                 "Give one time index per point, or one for all."
             )
-        bad = np.flatnonzero(~((time >= 0) & (time < self.n_times) & (time == np.round(time))))
-        if len(bad):
-            raise ValueError(
-                f"time must hold whole numbers from 0 to {self.n_times - 1}, but rows "
-                f"{bad[:5].tolist()} hold {time.ravel()[bad[:5]].tolist()}. "
-                "Subtract the first year, or 1 from an index made in R."
-            )
-        return nodes.T + self.mesh.n_nodes * time.astype(np.int64), weights.T
+        return nodes.T + self.mesh.n_nodes * _as_indices(time, self.n_times, "time"), weights.T
 
     def output_shapes(self, shapes: Shapes) -> Shapes:
         return [(pt.constant(space_of(self.mesh).dim + 1, dtype="int64"), shapes[0][0])] * 2
@@ -59,3 +52,43 @@ class Locate(NumpyOp):
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Variable]:
         return [disconnected_type(), disconnected_type()]
+
+
+class AtIndices(NumpyOp):
+    """What ``Locate`` gives, for an axis with no mesh: checked indices, and weights of one."""
+
+    __props__ = ("size",)
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def make_node(self, indices: Tensor) -> Apply:
+        if (indices := pt.as_tensor_variable(indices)).ndim != 1:
+            raise ValueError("An axis with no mesh takes one 0-based index for each row.")
+        shape = (1, indices.type.shape[0])
+        return self.node([indices], [pt.tensor(dtype="int64", shape=shape), doubles(*shape)])
+
+    def compute(self, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+        indices = _as_indices(inputs[0], self.size, "An axis with no mesh")[None]
+        return indices, np.ones(indices.shape)
+
+    def output_shapes(self, shapes: Shapes) -> Shapes:
+        return [(pt.constant(1, dtype="int64"), shapes[0][0])] * 2
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False, False]]
+
+    def backward(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Variable]:
+        return [disconnected_type()]
+
+
+def _as_indices(given: np.ndarray, size: int, name: str) -> np.ndarray:
+    if len(bad := np.flatnonzero(~((given >= 0) & (given < size) & (given == np.round(given))))):
+        raise ValueError(
+            f"{name} must hold whole numbers from 0 to {size - 1}, but rows "
+            f"{bad[:5].tolist()} hold {given.ravel()[bad[:5]].tolist()}. "
+            "Subtract the first year, or 1 from an index made in R."
+        )
+    return given.astype(np.int64)

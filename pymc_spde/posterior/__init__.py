@@ -6,7 +6,8 @@ For any expression in a model: ``expressions`` and ``residuals``. They tie draws
 For data or residuals alone: the ``variogram``, from sums over ``pairs``.
 
 For values at a mesh's nodes: ``prediction``, ``totals`` and ``risk``. They read their input in
-``draws``, and their places in ``targets``, ``grids`` and ``rasters``.
+``draws``, and their places in ``targets``, ``grids`` and ``rasters``. ``aggregation`` adds any
+values up by label.
 
 ``checks`` writes a ``report`` on the fit, from its ``convergence`` (with ``mixing``), its fields'
 ``parameters``, and the data's ``footprint`` on the mesh.

@@ -10,7 +10,7 @@ from scipy import stats
 
 from pymc_spde._types import FitResult, Seed
 from pymc_spde._warnings import warn
-from pymc_spde.distributions.introspection import FieldRecord, all_fields_in
+from pymc_spde.distributions.introspection import FieldRecord, all_fields_in, outer_factors
 from pymc_spde.posterior.convergence import convergence_findings
 from pymc_spde.posterior.footprint import Footprint, footprint
 from pymc_spde.posterior.parameters import (
@@ -82,7 +82,7 @@ def check(idata: FitResult, *, model: pm.Model | None = None, random_seed: Seed 
     if not any(name in idata.posterior for name in model.named_vars):
         raise ValueError("The posterior has none of this model's variables: is it another model's?")
     results = list(convergence_findings(idata, model))
-    for field in all_fields_in(model):
+    for field in _checked_fields(model):
         results += _field_findings(idata, model, field)
         results += _prior_findings(idata, model, field, random_seed)
     findings = dict.fromkeys(result for result in results if isinstance(result, Finding))
@@ -97,18 +97,22 @@ def warn_of_serious_findings(idata: FitResult, model: pm.Model) -> None:
     if not hasattr(idata, "posterior") or not idata.posterior.sizes.get("draw"):
         return
     results = list(convergence_findings(idata, model))
-    for field in all_fields_in(model):
+    for field in _checked_fields(model):
         results += _field_findings(idata, model, field)
     for result in results:
         if isinstance(result, Finding) and result.serious:
             warn(f"{result} spde.check gives the full report.", FitWarning)
 
 
+def _checked_fields(model: pm.Model) -> list[FieldRecord]:
+    return [each for field in all_fields_in(model) for each in (field, *outer_factors(field))]
+
+
 def _field_findings(
     idata: FitResult, model: pm.Model, field: FieldRecord
 ) -> Iterator[Finding | str]:
     """Ask of a field what its family says may be asked."""
-    name, family = field.variable.name, field.family
+    name, family = field.name, field.family
     data = footprint(model, field.mesh) if family.is_matern else None
     nodes, draws = ... if data is None else data.nodes, {}
     for parameter in family.scales:

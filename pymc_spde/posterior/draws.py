@@ -63,20 +63,37 @@ def time_index(time: ArrayLike, n_times: int | None) -> np.ndarray:
 def read_draws(mesh: Mesh, draws: ArrayLike) -> Draws:
     """Check that `draws` are values of a field on `mesh`, and bring them into one layout."""
     require_mesh(mesh)
-    if hasattr(draws, "data_vars") or hasattr(draws, "posterior"):
-        raise TypeError('Give the draws of one field, such as idata.posterior["u"].')
-    labelled = labelled_draws(draws)
-    if labelled.dtype.kind not in "biuf":
-        raise TypeError(f"The draws must be numbers, not {labelled.dtype}.")
+    labelled = _numbers(draws)
     require_fitted_mesh(mesh, labelled)
-    sample_dims = tuple(dim for dim in labelled.dims if dim in SAMPLE_DIMS)
-    others = [dim for dim in labelled.dims if dim not in sample_dims]
+    others = [dim for dim in labelled.dims if dim not in SAMPLE_DIMS]
     if (node_dim := place_dim(labelled, others, mesh.n_nodes)) is None:
         raise ValueError(
             f"The mesh has {mesh.n_nodes} nodes, but the draws have sizes {dict(labelled.sizes)}: "
             "the field is used with another mesh, or these are not values at the nodes."
         )
-    time_dims = tuple(dim for dim in others if dim != node_dim)
+    return _laid_out(labelled, node_dim)
+
+
+def read_areal_draws(draws: ArrayLike) -> Draws:
+    """Do the same for values with no mesh, whose last dimension runs over the places."""
+    labelled = _numbers(draws)
+    if not (others := [dim for dim in labelled.dims if dim not in SAMPLE_DIMS]):
+        raise ValueError("The draws need a dimension of areas. Add one with .expand_dims().")
+    return _laid_out(labelled, others[-1])
+
+
+def _numbers(draws: ArrayLike) -> xr.DataArray:
+    if hasattr(draws, "data_vars") or hasattr(draws, "posterior"):
+        raise TypeError('Give the draws of one field, such as idata.posterior["u"].')
+    labelled = labelled_draws(draws)
+    if labelled.dtype.kind not in "biuf":
+        raise TypeError(f"The draws must be numbers, not {labelled.dtype}.")
+    return labelled
+
+
+def _laid_out(labelled: xr.DataArray, node_dim: Hashable) -> Draws:
+    sample_dims = tuple(dim for dim in labelled.dims if dim in SAMPLE_DIMS)
+    time_dims = tuple(dim for dim in labelled.dims if dim not in (*sample_dims, node_dim))
     if len(time_dims) > 1:
         raise ValueError(
             f"Besides draws and nodes there can be one dimension, for time, but there are "
@@ -87,7 +104,7 @@ def read_draws(mesh: Mesh, draws: ArrayLike) -> Draws:
         raise ValueError("There are no draws.")
     labelled = labelled.transpose(*sample_dims, *time_dims, node_dim)
     n_times = labelled.sizes[time_dims[0]] if time_dims else 1
-    values = labelled.to_numpy().reshape(-1, n_times, mesh.n_nodes)
+    values = labelled.to_numpy().reshape(-1, n_times, labelled.shape[-1])
     if not np.isfinite([values.min(), values.max()]).all():
         nodes = np.flatnonzero(~np.isfinite(values).all(axis=(0, 1)))
         raise ValueError(f"The draws are missing or infinite at nodes {nodes[:10].tolist()}.")

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pymc_spde._types import GridLike, Points
 from pymc_spde.mesh import Mesh, space_of
 from pymc_spde.mesh.reading.numbers import as_number
-from pymc_spde.posterior.draws import read_draws, require_probability
+from pymc_spde.posterior.draws import Draws, read_areal_draws, read_draws, require_probability
 from pymc_spde.posterior.targets import Targets
 
 # The region's edge is set by the draws that refute it, and fewer would make it guesswork.
@@ -17,7 +17,7 @@ _FEWEST_FAILING_DRAWS = 5
 
 
 def exceedance(
-    mesh: Mesh,
+    mesh: Mesh | None,
     draws: ArrayLike,
     level: float,
     points: Points | None = None,
@@ -30,7 +30,7 @@ def exceedance(
     Parameters
     ----------
     mesh, draws
-        As in `predict`.
+        As in `predict`. For areas, the mesh is None, and they are the draws' last dimension.
     level : float
         The limit, on the scale of `draws`.
     points, grid, time
@@ -49,13 +49,13 @@ def exceedance(
     array([0. , 0.5, 1. ])
     """
     level = _finite(level)
-    targets = Targets(mesh, read_draws(mesh, draws), points, grid, time)
+    targets = Targets(mesh, _read(mesh, draws), points, grid, time)
     shares = targets.summarise(lambda values: (values > level).mean(axis=1), ["exceedance"])
     return shares["exceedance"].assign_attrs(level=level)
 
 
 def excursion(
-    mesh: Mesh,
+    mesh: Mesh | None,
     draws: ArrayLike,
     level: float,
     points: Points | None = None,
@@ -72,7 +72,7 @@ def excursion(
     Parameters
     ----------
     mesh, draws
-        As in `predict`. Draws on the scale of the linear predictor give the largest region.
+        As in `exceedance`. Draws on the scale of the linear predictor give the largest region.
     level : float
         The limit, on the scale of `draws`.
     points, grid, time
@@ -103,12 +103,12 @@ def excursion(
     """
     level = _finite(level)
     require_probability(prob)
-    field = read_draws(mesh, draws)
+    field = _read(mesh, draws)
     n_draws = len(field.values)
     if n_draws < (needed := int(np.ceil(_FEWEST_FAILING_DRAWS / (1 - prob) - 1e-6))):
         raise ValueError(f"prob={prob} needs at least {needed} draws, but there are {n_draws}.")
     targets = Targets(mesh, field, points, grid, time)
-    if points is None and grid is None:
+    if mesh is not None and points is None and grid is None:
         targets.keep(mesh.triangles[space_of(mesh).study_cells])
 
     # A draw refutes every region that takes in a place whose score is at or below this.
@@ -129,6 +129,12 @@ def excursion(
     probability = result["probability"]
     region = (probability >= prob).assign_attrs(probability.attrs)
     return result.assign(region=region).assign_attrs(level=level, prob=prob)
+
+
+def _read(mesh: Mesh | None, draws: ArrayLike) -> Draws:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a Mesh, or None for areas, not a {type(mesh).__name__}.")
+    return read_areal_draws(draws) if mesh is None else read_draws(mesh, draws)
 
 
 def _scores_without_each_draw(excess: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ class Targets:
 
     def __init__(
         self,
-        mesh: Mesh,
+        mesh: Mesh | None,
         draws: Draws,
         points: Points | None,
         grid: GridLike | None,
@@ -37,17 +37,19 @@ class Targets:
         if points is not None and grid is not None:
             raise TypeError("Give `points` or `grid`, not both.")
         self._draws = draws
-        if grid is not None:
+        if points is None and grid is None:
+            count, node_dims = draws.values.shape[-1], draws.labelled.dims[-1:]
+            self._kept = np.arange(count)
+            self._nodes, self._weights = self._kept[:, None], np.ones((count, 1))
+            self._sizes, self._coords = {node_dims[0]: count}, draws.coords(node_dims)
+        elif mesh is None:
+            raise TypeError("`points` and `grid` need a mesh. Choose areas with .sel() instead.")
+        elif grid is not None:
             self._place_on_grid(mesh, grid)
-        elif points is not None:
+        else:
             self._nodes, self._weights = space_of(mesh).locate(points)
             self._kept = np.arange(len(self._nodes))
             self._sizes, self._coords = {"point": len(self._nodes)}, {}
-        else:
-            self._kept = np.arange(mesh.n_nodes)
-            self._nodes, self._weights = self._kept[:, None], np.ones((mesh.n_nodes, 1))
-            node_dims = draws.labelled.dims[-1:]
-            self._sizes, self._coords = {node_dims[0]: mesh.n_nodes}, draws.coords(node_dims)
         self._n_places = int(np.prod(list(self._sizes.values())))
 
         if time is None:

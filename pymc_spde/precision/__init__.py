@@ -8,7 +8,10 @@ those into a log-density. ``parameters`` reads what users give.
 ``fractional`` and ``rational`` give the orders in between, ``variance`` sets the scale, and
 ``zero_integral`` adds a constraint.
 
-``areal`` and ``smooth`` are ``intrinsic``. ``diffusion`` has its determinant in
-``diffusion_logdet``, and ``given`` is the user's own matrix. ``time`` extends any family over
-times, whose ``gaps`` may be uneven.
+``areal`` and ``smooth`` are ``intrinsic``, and ``leroux`` is the proper model for areas.
+``diffusion`` has its determinant in ``diffusion_logdet``. ``given`` is the user's own matrix, which
+may be ``singular``.
+
+``product`` takes any family over another: over a process in ``time``, whose ``gaps`` may be uneven,
+over ``correlated`` responses, or over a second field.
 """

@@ -22,10 +22,10 @@ Condition = tuple[Any, str]
 
 @dataclass(frozen=True, eq=False)
 class KroneckerSum:
-    """Q as copies, one after another, of a sum of products: tridiagonal in time ⊗ space."""
+    """Q as a sum of products: tridiagonal in time ⊗ space. With ``across``, it is across ⊗ that."""
 
     terms: list[tuple[SparseMatrix, SparseMatrix]]
-    copies: int = 1
+    across: SparseMatrix | None = None
 
 
 class Precision:
@@ -63,6 +63,14 @@ class Precision:
         return None
 
     @property
+    def is_chain(self) -> bool:
+        """Whether each value is linked to the next alone, as a field's times must be to iterate."""
+        if self.constraints is not None or self.size < 3:
+            return False
+        pattern = self.matrix.pattern
+        return bool(np.abs(pattern.rows - pattern.indices).max() == 1)
+
+    @property
     def logdet(self) -> Tensor:
         """log|Q|."""
         return self.matrix.logdet()
@@ -80,6 +88,10 @@ class Precision:
     def quadratic(self, x: Tensor) -> Tensor:
         """Return xᵀQx."""
         return pt.sum(x * self.matrix.dot(x), axis=-1)
+
+    def innovations(self, x: Tensor) -> Tensor | None:
+        """Return Bx, if a B with BᵀB = Q on the subspace is known without factorising Q."""
+        return None
 
     def solve(self, b: Tensor) -> Tensor:
         """Return Q⁻¹b."""
@@ -143,6 +155,8 @@ class Independent(Precision):
         """Undo ``color``."""
         return x / pt.sqrt(self.variance)
 
+    innovations = whiten
+
 
 class Scaled(Precision):
     """S Q S for a number or a diagonal S: the inner vector divided by S.
@@ -168,7 +182,7 @@ class Scaled(Precision):
         if self.scale.ndim or (inner := self.inner.kronecker_sum) is None:
             return None
         terms = [(time, space.scaled(self.scale)) for time, space in inner.terms]
-        return KroneckerSum(terms, inner.copies)
+        return KroneckerSum(terms, inner.across)
 
     @property
     def logdet(self) -> Tensor:
@@ -179,6 +193,10 @@ class Scaled(Precision):
     def quadratic(self, x: Tensor) -> Tensor:
         """Return xᵀQx."""
         return self.inner.quadratic(x * self.scale)
+
+    def innovations(self, x: Tensor) -> Tensor | None:
+        """Return Bx, where BᵀB = Q."""
+        return self.inner.innovations(x * self.scale)
 
     def solve(self, b: Tensor) -> Tensor:
         """Return Q⁻¹b."""
@@ -213,6 +231,8 @@ class Family:
     time_axes
         The axes of time, counted from the end, each with its times: None if only their number was
         given.
+    area_axes
+        Likewise those of areas that came with labels.
     """
 
     shape: tuple[int, ...]
@@ -222,6 +242,7 @@ class Family:
     is_matern = False
     time_gaps: np.ndarray | None = None
     time_axes: tuple[tuple[int, pd.Index | None], ...] = ()
+    area_axes: tuple[tuple[int, pd.Index], ...] = ()
 
     def precision(self, parameters: Parameters) -> Precision:
         """Build the precision from symbolic parameters. Its pattern never depends on them."""
@@ -234,6 +255,10 @@ class Family:
     def reference(self, typical: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Choose the parameters at which NUTS's coordinates are white, given typical ones."""
         return dict(typical)
+
+    def factors(self, parameters: Parameters) -> list[tuple[Family, Parameters]]:
+        """List the families of which it is the product, each with its parameters."""
+        return [(self, parameters)]
 
 
 def with_prefix(prefix: str, parameters: Parameters) -> dict[str, Tensor]:

@@ -12,6 +12,8 @@ from pymc_spde.ops.products import constant_dot
 from pymc_spde.precision.base import Precision
 
 _LOG_2PI = np.log(2 * np.pi)
+# Constraints whose Gram matrix has a smaller eigenvalue are dependent, up to rounding.
+_DEPENDENT = 1e-11
 
 
 def to_field(basis: sparse.csr_array | None, x: Tensor) -> Tensor:
@@ -50,10 +52,7 @@ def _integrated(precision: Precision, x: Tensor, silent: sparse.csr_array) -> Te
     moves = SparseMatrix.from_scipy(silent)
     hidden = moves.T @ precision.matrix @ moves
     shift, logdet = hidden.solve(moves.T.dot(precision.matrix.dot(x))), hidden.logdet()
-    limits = sparse.csr_array((0, hidden.n))
-    if precision.constraints is not None:
-        limits = precision.constraints @ silent
-        limits = limits[abs(limits).sum(axis=1) > 0]
+    limits, log_stretch = _limits(precision, silent)
     if limits.shape[0]:
         responses = hidden.solve(constant(limits.toarray()))
         # Dense, but our factor gives −inf for impossible parameters, where PyTensor's would raise.
@@ -61,8 +60,24 @@ def _integrated(precision: Precision, x: Tensor, silent: sparse.csr_array) -> Te
         gram = SparseMatrix(full, constant_dot(limits, responses).ravel())
         shift -= gram.solve(constant_dot(limits, shift)) @ responses
         logdet += gram.logdet()
-    log_volume = 0.5 * ((hidden.n - limits.shape[0]) * _LOG_2PI - logdet)
+    log_volume = 0.5 * ((hidden.n - limits.shape[0]) * _LOG_2PI - logdet - log_stretch)
     return latent_logp(precision, x - moves.dot(shift)) + log_volume
+
+
+def _limits(precision: Precision, silent: sparse.csr_array) -> tuple[sparse.csr_array, float]:
+    """Return independent constraints on the moves. The others bind the field itself.
+
+    Also return those others' log Gram determinant, which turns their measure into the surface's.
+    """
+    if precision.constraints is None or precision.basis is None:
+        return sparse.csr_array((0, silent.shape[1])), 0.0
+    limits = precision.constraints @ silent
+    scales, mixes = np.linalg.eigh((limits @ limits.T).toarray())
+    if not (is_null := scales < _DEPENDENT * max(scales[-1], 1.0)).any():
+        return limits, 0.0
+    on_field = precision.constraints @ _leads(precision.basis).T
+    gram = mixes[:, is_null].T @ (on_field @ on_field.T) @ mixes[:, is_null]
+    return sparse.csr_array(mixes[:, ~is_null].T) @ limits, float(np.linalg.slogdet(gram)[1])
 
 
 def _never_nan(logp: Tensor) -> Tensor:

@@ -34,6 +34,10 @@ class Driven(Precision):
         """Return xᵀQx."""
         return self.noise.quadratic(self.operator.matrix.dot(x))
 
+    def innovations(self, x: Tensor) -> Tensor | None:
+        """Return Bx, where BᵀB = Q."""
+        return self.noise.innovations(self.operator.matrix.dot(x))
+
     def solve(self, b: Tensor) -> Tensor:
         """Return Q⁻¹b."""
         return self.operator.solve(self.noise.solve(self.operator.solve(b)))

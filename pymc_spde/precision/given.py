@@ -10,10 +10,14 @@ from scipy import sparse
 from pymc_spde._graph_types import Tensor
 from pymc_spde.interpreter import evaluate, is_constant
 from pymc_spde.linalg import NotPositiveDefiniteError, Pattern, factorize
+from pymc_spde.mesh.reading.numbers import as_floats
 from pymc_spde.ops.base import pick
 from pymc_spde.ops.matrix import SparseMatrix, constant
 from pymc_spde.precision.base import Condition, Explicit, Family, Parameters, Precision
+from pymc_spde.precision.singular import NullSpace, Singular
 
+# Q's image of a null vector is at most this share of its entries, to allow for rounding.
+_NULL = 1e-9
 _FORMS = (
     "a SciPy sparse matrix, a pair (pattern, values) of such a matrix and one symbolic value per "
     "stored entry, or sums and multiples of constant PyTensor sparse matrices"
@@ -23,18 +27,30 @@ _FORMS = (
 class GivenFamily(Family):
     """Any symmetric pattern, whose values are the parameter ``Q``."""
 
-    def __init__(self, pattern: Pattern) -> None:
-        self.pattern, self.shape = pattern, pattern.shape[:1]
+    def __init__(self, pattern: Pattern, null_space: NullSpace | None = None) -> None:
+        self.pattern, self.shape, self.null_space = pattern, pattern.shape[:1], null_space
 
     def precision(self, parameters: Parameters) -> Precision:
         """Build the precision."""
         values = parameters["Q"]
         symmetric = (values + pick(values, self.pattern.transposed[1])) / 2
-        return Explicit(SparseMatrix(self.pattern, symmetric))
+        matrix = SparseMatrix(self.pattern, symmetric)
+        return Explicit(matrix) if self.null_space is None else Singular(matrix, self.null_space)
 
     def conditions(self, parameters: Parameters) -> list[Condition]:
         """List what valid parameters satisfy."""
-        return [(~pt.any(_asymmetric(self.pattern, parameters["Q"])), "Q is symmetric")]
+        found = [(~pt.any(_asymmetric(self.pattern, parameters["Q"])), "Q is symmetric")]
+        if self.null_space is not None:
+            found.append((self.is_null(parameters["Q"]), "Q @ null_space is zero"))
+        return found
+
+    def is_null(self, values: Tensor) -> Tensor:
+        """Tell whether Q takes the null space to zero, judging by one irregular vector in it."""
+        assert self.null_space is not None
+        rows = self.null_space.rows
+        vector = np.random.default_rng(0).uniform(1, 2, rows.shape[0]) @ rows
+        image = SparseMatrix(self.pattern, values).dot(constant(vector / np.abs(vector).max()))
+        return pt.max(pt.abs(image)) <= _NULL * pt.max(pt.abs(values))
 
 
 def _asymmetric(pattern: Pattern, values: Any) -> Tensor:
@@ -43,15 +59,18 @@ def _asymmetric(pattern: Pattern, values: Any) -> Tensor:
     return pt.abs(values - pick(values, pattern.transposed[1])) > tolerance
 
 
-def read_precision(given: object, name: str) -> tuple[GivenFamily, dict[str, Tensor]]:
+def read_precision(
+    given: object, name: str, null_space: object = None
+) -> tuple[GivenFamily, dict[str, Tensor]]:
     """Check a precision in any accepted form, and return its family and parameters."""
     matrix = _read(given, name)
     rows, columns = matrix.pattern.shape
     if rows != columns or not rows:
         raise ValueError(f"{name} must be square and not empty, but its shape is {rows, columns}.")
     matrix = matrix.on(matrix.pattern | matrix.pattern.transposed[0] | Pattern.identity(rows))
+    family = GivenFamily(matrix.pattern, None if null_space is None else _null(null_space, rows))
     if not is_constant(matrix.values):
-        return GivenFamily(matrix.pattern), {"Q": matrix.values}
+        return family, {"Q": matrix.values}
 
     pattern, values = matrix.pattern, evaluate(matrix.values)
     for bad, fault, fix in (
@@ -65,20 +84,45 @@ def read_precision(given: object, name: str) -> tuple[GivenFamily, dict[str, Ten
         if bad.any():
             where = np.unique(pattern.rows[bad])[:5].tolist()
             raise ValueError(f"{name} {fault}, first in rows {where}. {fix}.")
+    require_definite(family, values, name)
+    return family, {"Q": constant(values)}
+
+
+def require_definite(family: GivenFamily, values: np.ndarray, name: str) -> None:
+    """Refuse values that are not positive definite, apart from just the null space given."""
+    matrix, fix = SparseMatrix(family.pattern, constant(values)), "give spde.GMRF its null_space"
+    if family.null_space is not None:
+        if not evaluate(family.is_null(matrix.values)):
+            raise ValueError(
+                f"{name} @ null_space is not zero. Give the vectors that {name} ignores, such as "
+                f"np.ones(n) for an ICAR model, and add nothing to the diagonal of {name}."
+            )
+        matrix, fix = family.null_space.held(matrix), "null_space lacks some directions"
+    pattern, values = matrix.pattern, evaluate(matrix.values)
     try:
         factor = factorize(pattern, values)
         pivots = factor.values[factor.layout.diagonal] ** 2
         diagonal = values[pattern.rows == pattern.indices][factor.layout.order]
         # Rounding can leave a singular matrix with a pivot just above zero.
-        is_definite = np.all(pivots > 16 * np.sqrt(rows) * np.finfo(float).eps * diagonal)
+        is_definite = np.all(pivots > 16 * np.sqrt(matrix.n) * np.finfo(float).eps * diagonal)
     except NotPositiveDefiniteError:
         is_definite = np.False_
     if not is_definite:
         raise ValueError(
-            f"{name} is not positive definite. If it is an intrinsic precision, such as an ICAR "
-            "model's, add a small multiple of the identity."
+            f"{name} is not positive definite. If it is an intrinsic precision, {fix}: an ICAR "
+            "model's has a column of ones for each connected part of the map."
         )
-    return GivenFamily(pattern), {"Q": constant(values)}
+
+
+def _null(given: object, size: int) -> NullSpace:
+    columns = as_floats(given.toarray() if sparse.issparse(given) else given, "null_space")  # type: ignore[attr-defined]
+    columns = columns[:, None] if columns.ndim == 1 else columns
+    if columns.ndim != 2 or len(columns) != size or not 0 < columns.shape[1] < size:
+        raise ValueError(
+            f"null_space has shape {columns.shape}, but needs {size} rows, and a column for each "
+            f"of 1 to {size - 1} directions that Q ignores."
+        )
+    return NullSpace(columns)
 
 
 def _read(given: object, name: str) -> SparseMatrix:

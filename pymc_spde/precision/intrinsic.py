@@ -112,8 +112,11 @@ class Intrinsic(Precision):
     def quadratic(self, x: Tensor) -> Tensor:
         """Return xᵀQx, from differences, which lose fewer digits than a product with Q."""
         tie = constant_dot(self._springs, x) * constant_dot(self.structure.levels, x)
-        steps = constant_dot(self.structure.differences, x)
-        return pt.sum(steps**2, axis=-1) + 2 * pt.sum(tie, axis=-1)
+        return pt.sum(self.innovations(x) ** 2, axis=-1) + 2 * pt.sum(tie, axis=-1)
+
+    def innovations(self, x: Tensor) -> Tensor:
+        """Return the differences."""
+        return constant_dot(self.structure.differences, x)
 
     def color(self, z: Tensor) -> Tensor:
         """Turn white noise into a draw."""

@@ -1,12 +1,11 @@
-"""Space-time and replicated fields: a Kronecker product with a process in time.
+"""Processes in time, and replicates, as the outer factor of a ``product``.
 
-An autoregression or a random walk has a tridiagonal precision in time. Its product with the field's
-is still sparse, and has a determinant that follows from the two (Cameletti et al. 2013).
+An autoregression or a random walk has a tridiagonal precision in time, so its product with a
+field's is still sparse (Cameletti et al. 2013).
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -22,9 +21,10 @@ from pymc_spde._graph_types import Tensor
 from pymc_spde.interpreter import evaluate, is_constant
 from pymc_spde.linalg import Pattern
 from pymc_spde.ops.matrix import SparseMatrix, constant
-from pymc_spde.precision.base import Condition, Family, KroneckerSum, Parameters, Precision
+from pymc_spde.precision.base import Condition, Family, Parameters, Precision
 from pymc_spde.precision.gaps import Unit, as_gaps, time_labels
 from pymc_spde.precision.parameters import as_parameter
+from pymc_spde.precision.product import White
 
 
 class Process:
@@ -144,133 +144,63 @@ def _may_be_negative(rho: Tensor) -> bool:
     return any(is_constant(density) and evaluate(density) > -np.inf for density in densities)
 
 
-class Repeated(Precision):
-    """Independent copies of a precision, one after another."""
-
-    def __init__(self, inner: Precision, n: int) -> None:
-        self.inner, self.n, self.size = inner, n, n * inner.size
-        self.basis, self.constraints = (
-            None if part is None else sparse.kron(sparse.eye_array(n), part, format="csr")
-            for part in (inner.basis, inner.constraints)
-        )
-
-    @cached_property
-    def matrix(self) -> SparseMatrix:
-        """Q."""
-        return SparseMatrix.from_scipy(sparse.eye_array(self.n)).kron(self.inner.matrix)
-
-    @property
-    def kronecker_sum(self) -> KroneckerSum:
-        """Q by its factors. The copies count as times, unless each has times of its own."""
-        if (inner := self.inner.kronecker_sum) is not None:
-            return KroneckerSum(inner.terms, self.n * inner.copies)
-        identity = SparseMatrix.from_scipy(sparse.eye_array(self.n))
-        return KroneckerSum([(identity, self.inner.matrix)])
-
-    @property
-    def logdet(self) -> Tensor:
-        """log|Q|."""
-        return self.n * self.inner.logdet
-
-    def _split(self, x: Tensor, width: int) -> Tensor:
-        return x.reshape((*tuple(x.shape)[:-1], self.n, width))
-
-    def _join(self, x: Tensor, width: int) -> Tensor:
-        return x.reshape((*tuple(x.shape)[:-2], self.n * width))
-
-    def _innovations(self, x: Tensor) -> Tensor:
-        return x
-
-    def _accumulate(self, innovations: Tensor) -> Tensor:
-        return innovations
-
-    def quadratic(self, x: Tensor) -> Tensor:
-        """Return xᵀQx."""
-        return self.inner.quadratic(self._innovations(self._split(x, self.inner.size))).sum(-1)
-
-    def color(self, z: Tensor) -> Tensor:
-        """Turn white noise into a draw."""
-        innovations = self.inner.color(self._split(z, self.inner.rank))
-        return self._join(self._accumulate(innovations), self.inner.size)
-
-    def whiten(self, x: Tensor) -> Tensor:
-        """Undo ``color``."""
-        innovations = self._innovations(self._split(x, self.inner.size))
-        return self._join(self.inner.whiten(innovations), self.inner.rank)
-
-
-class Autoregressive(Repeated):
-    """BᵀB ⊗ Q, where the bidiagonal B takes the states to independent copies of the field.
+class Autoregression(Precision):
+    """BᵀB, where the bidiagonal B takes the states to standard normal values.
 
     ``lags`` and ``scales`` have one entry for each gap.
     """
 
-    def __init__(self, inner: Precision, n: int, lags: Tensor, scales: Tensor) -> None:
-        super().__init__(inner, n)
-        self.scales = scales
-        pattern = Pattern.of(sparse.eye_array(n) + sparse.eye_array(n, k=-1))
+    is_chain = True
+
+    def __init__(self, size: int, lags: Tensor, scales: Tensor) -> None:
+        self.size, self.scales = size, scales
+        pattern = Pattern.of(sparse.eye_array(size) + sparse.eye_array(size, k=-1))
         later_rows = pt.stack([-lags * scales, scales], axis=1).ravel()
         self.root = SparseMatrix(pattern, pt.concatenate([constant([1.0]), later_rows]))
-        self.in_time = self.root.T @ self.root
 
     @cached_property
     def matrix(self) -> SparseMatrix:
         """Q."""
-        return self.in_time.kron(self.inner.matrix)
-
-    @property
-    def kronecker_sum(self) -> KroneckerSum:
-        """Q by its factors."""
-        return KroneckerSum([(self.in_time, self.inner.matrix)])
+        return self.root.T @ self.root
 
     @property
     def logdet(self) -> Tensor:
-        """log|Q|, from its two factors."""
-        return super().logdet + 2 * self.inner.rank * pt.sum(pt.log(self.scales))
+        """log|Q|."""
+        return 2 * pt.sum(pt.log(self.scales))
 
-    def _innovations(self, x: Tensor) -> Tensor:
-        return self.root.dot(x.mT).mT
+    def color(self, z: Tensor) -> Tensor:
+        """Turn white noise into a draw."""
+        return self.matrix.solve(self.root.T.dot(z))
 
-    def _accumulate(self, innovations: Tensor) -> Tensor:
-        return self.in_time.solve(self.root.T.dot(innovations.mT)).mT
+    def whiten(self, x: Tensor) -> Tensor:
+        """Undo ``color``."""
+        return self.root.dot(x)
+
+    innovations = whiten
 
 
-class OverFamily(Family):
-    """Any family, repeated or evolving in time. An AR1 adds the parameter ``over_rho``."""
+class ProcessFamily(Family):
+    """A process with a variance of one at first. An AR1 has the parameter ``rho``."""
 
-    def __init__(self, inner: Family, process: object) -> None:
-        if not isinstance(process, Process):
-            raise TypeError(
-                "over must be spde.AR1(times, rho), spde.RandomWalk(times) or spde.IID(n): "
-                f"{process!r}"
-            )
-        self.inner, self.kind, self.gaps = inner, type(process), process.gaps
-        self.shape, self.mesh = (len(self.gaps) + 1, *inner.shape), inner.mesh
-        self.scales, self.shares = inner.scales, inner.shares
-        self.is_matern, self.time_gaps = inner.is_matern, inner.time_gaps
-        own = () if isinstance(process, IID) else ((-len(self.shape), process.times),)
-        self.time_axes = (*own, *inner.time_axes)
+    def __init__(self, process: Process) -> None:
+        self.kind, self.gaps, self.shape = type(process), process.gaps, (len(process.gaps) + 1,)
+        self.time_axes = () if isinstance(process, IID) else ((-1, process.times),)
 
     def precision(self, parameters: Parameters) -> Precision:
         """Build the precision."""
-        inner, n, gaps = self.inner.precision(parameters), self.shape[0], constant(self.gaps)
+        (n,), gaps = self.shape, constant(self.gaps)
         if n > 1 and issubclass(self.kind, AR1):
-            lags = parameters["over_rho"] ** gaps
-            return Autoregressive(inner, n, lags, 1 / pt.sqrt(1 - lags**2))
+            lags = parameters["rho"] ** gaps
+            return Autoregression(n, lags, 1 / pt.sqrt(1 - lags**2))
         if n > 1 and issubclass(self.kind, RandomWalk):
-            return Autoregressive(inner, n, pt.ones_like(gaps), 1 / pt.sqrt(gaps))
-        return Repeated(inner, n)
+            return Autoregression(n, pt.ones_like(gaps), 1 / pt.sqrt(gaps))
+        return White(n)
 
     def conditions(self, parameters: Parameters) -> list[Condition]:
         """List what valid parameters satisfy."""
-        found = self.inner.conditions(parameters)
         if not issubclass(self.kind, AR1):
-            return found
-        rho = parameters["over_rho"]
+            return []
+        rho = parameters["rho"]
         if np.any(self.gaps % 1):
-            return [((rho >= 0) & (rho < 1), "0 <= rho < 1, as some gaps are fractional"), *found]
-        return [(pt.abs(rho) < 1, "-1 < rho < 1"), *found]
-
-    def reference(self, typical: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Choose the parameters at which NUTS's coordinates are white."""
-        return self.inner.reference(typical)
+            return [((rho >= 0) & (rho < 1), "0 <= rho < 1, as some gaps are fractional")]
+        return [(pt.abs(rho) < 1, "-1 < rho < 1")]

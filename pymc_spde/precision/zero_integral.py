@@ -45,6 +45,10 @@ class ZeroIntegral(Precision):
         """Return xᵀQx."""
         return self.inner.quadratic(x)
 
+    def innovations(self, x: Tensor) -> Tensor | None:
+        """Return Bx, where BᵀB = Q."""
+        return self.inner.innovations(x)
+
     def _reflect(self, z: Tensor) -> Tensor:
         """Swap the last axis of the white noise with the direction that moves the integral."""
         noise = constant(np.zeros(self.size)).copy()

@@ -20,7 +20,7 @@ from pymc_spde.linalg import Pattern
 from pymc_spde.linalg.products import dot, rows_dot, sampled_outer, structure, writable
 from pymc_spde.ops.matrix import SparseMatrix
 from pymc_spde.precision.base import KroneckerSum, Precision
-from pymc_spde.precision.time import Repeated
+from pymc_spde.precision.product import Kronecker, White
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,8 @@ class Prior:
         self.pattern, self.values, self.timed = assembled.pattern, assembled.values, []
         factors = [assembled]
         for number, own in sums.items():
-            copies = SparseMatrix.from_scipy(sparse.eye_array(own.copies))
-            terms = [(t, copies.kron(s) if own.copies > 1 else s) for t, s in own.terms]
-            shape = own.copies, times, own.terms[0][1].n
+            terms = [(t, s if own.across is None else own.across.kron(s)) for t, s in own.terms]
+            shape = 1 if own.across is None else own.across.n, times, own.terms[0][1].n
             patterns = [(time.pattern, space.pattern) for time, space in terms]
             self.timed.append(TimedField(x.slices[number], shape, patterns))
             factors += [matrix for term in terms for matrix in term]
@@ -173,7 +172,7 @@ def _precisions(roles: Roles, x: Packing) -> Iterator[Precision | None]:
         given = rv.owner.op.parameters(rv.owner.inputs)
         parameters = dict(zip(given, roles.graph.expressed(list(given.values())), strict=True))
         precision = rv.owner.op.family.precision(parameters)
-        yield Repeated(precision, math.prod(shape[:-1])) if len(shape) > 1 else precision
+        yield Kronecker(White(math.prod(shape[:-1])), precision) if len(shape) > 1 else precision
 
 
 def _constraints(

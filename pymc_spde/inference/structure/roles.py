@@ -24,8 +24,8 @@ from pymc_spde.inference.structure.summands import overlapping, sources_of
 from pymc_spde.inference.structure.zero_sums import ZeroSum
 from pymc_spde.interpreter import evaluate, untraced
 
-# Each costs the search a sweep or two, and their covariance must be learnt from a few hundred.
-_MAX_HYPERPARAMETERS = 64
+# Each costs the search a few sweeps, and every warm start a copy of the sites.
+_MAX_HYPERPARAMETERS = 200
 
 _GAUSSIAN = {"NormalRV", "FlatRV", "MvNormalRV", "ZeroSumNormalRV", "RandomWalkRV", "CARRV"}
 # Their log-densities have a corner or a pole at the centre, so curvature says nothing.

@@ -24,12 +24,7 @@ def as_adjacency(neighbours: object, wanted: pd.Index | None = None) -> sparse.c
 
     Areas that have labels are put in the order of the ``wanted`` ones, a model's coords.
     """
-    weights, labels = _read(neighbours)
-    if not weights.nnz:
-        raise ValueError(
-            "No area has a neighbour, so there is nothing to smooth over. Check the adjacency. "
-            "If polygons lie apart, widen them with .buffer(), or give a libpysal graph."
-        )
+    weights, labels = _linked(neighbours)
     if wanted is None:
         return weights
     names = "neighbours", f"the coords of {wanted.name!r}"
@@ -40,6 +35,23 @@ def as_adjacency(neighbours: object, wanted: pd.Index | None = None) -> sparse.c
     else:
         order = None
     return weights if order is None else weights[order][:, order]
+
+
+def labelled_adjacency(neighbours: object) -> tuple[sparse.csr_array, pd.Index | None]:
+    """Return the weights in their given order, and the areas' labels if they have any."""
+    weights, labels = _linked(neighbours)
+    is_table = labels is None and isinstance(neighbours, pd.DataFrame | pd.Series)
+    return weights, as_index(neighbours.index) if is_table else labels  # type: ignore[attr-defined]
+
+
+def _linked(neighbours: object) -> tuple[sparse.csr_array, pd.Index | None]:
+    weights, labels = _read(neighbours)
+    if not weights.nnz:
+        raise ValueError(
+            "No area has a neighbour, so there is nothing to smooth over. Check the adjacency. "
+            "If polygons lie apart, widen them with .buffer(), or give a libpysal graph."
+        )
+    return weights, labels
 
 
 def _read(neighbours: object) -> tuple[sparse.csr_array, pd.Index | None]:

@@ -1,0 +1,57 @@
+"""Factor models for the counts of several species: `sample`'s speed, and twenty species by `fit`."""
+
+import time
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from published import QUIET
+
+import pymc_spde as spde
+
+
+def community(species, factors, places, seed):
+    """Return a model of simulated counts, and the species' true correlations."""
+    rng = np.random.default_rng(seed)
+    xy = rng.random((places, 2))
+    mesh = spde.Mesh.from_points(xy, max_edge=(0.08, 0.3), offset=(0.02, 0.4))
+    truth = np.tril(rng.normal(0, 0.6, (species, factors)), -1) + 0.8 * np.eye(species, factors)
+    root = np.linalg.cholesky(spde.Matern.precision(mesh, 0.4, 1).toarray()).T
+    fields = np.linalg.solve(root, rng.normal(size=(mesh.n_nodes, factors)))
+    counts = rng.poisson(np.exp(1 + mesh.projector(xy) @ fields @ truth.T))
+    with pm.Model() as model:
+        range_ = spde.PCRange("range", 0.1, 0.05)
+        u = spde.Matern("u", mesh, range_, 1, over=spde.IID(factors))
+        loadings = pm.Deterministic("loadings", triangular(species, factors))
+        eta = pm.Normal("level", 0, 3, shape=species) + (loadings @ spde.project(mesh, u, xy)).T
+        pm.Poisson("y", pt.exp(eta), observed=counts)
+    return model, correlations(truth)
+
+
+def triangular(species, factors):
+    """Give `Loadings`, or the same prior in PyMC's own words for a release that lacks it."""
+    if hasattr(spde, "Loadings"):
+        return spde.Loadings("L", species, factors, 1)
+    below, diagonal = np.tril_indices(species, -1, factors), np.diag_indices(factors)
+    matrix = pt.zeros((species, factors))[below].set(pm.Normal("below", shape=len(below[0])))
+    return matrix[diagonal].set(pm.HalfNormal("diagonal", shape=factors))
+
+
+def correlations(loadings):
+    unit = loadings / np.linalg.norm(loadings, axis=-1, keepdims=True)
+    return (unit @ unit.mT)[(..., *np.tril_indices(unit.shape[-2], -1))]
+
+
+def sampling_rate(places, seed, draws=500):
+    """Return the least effective sample size of any parameter, and the seconds in all."""
+    model, started = community(5, 2, places, seed)[0], time.perf_counter()
+    idata = spde.sample(draws, chains=2, model=model, **QUIET)
+    seconds, posterior = time.perf_counter() - started, idata.posterior
+    free = posterior["loadings"].values[:, :, np.tri(5, 2, dtype=bool)]
+    series = [
+        posterior["range"].values,
+        *np.moveaxis(free, 2, 0),
+        *posterior["level"].values.transpose(2, 0, 1),
+    ]
+    return min(float(az.ess(own)) for own in series), seconds
