@@ -1,4 +1,4 @@
-"""Factor models for the counts of several species: `sample`'s speed, and twenty species by `fit`."""
+"""Factor models for counts of species: `sample`'s speed, and twenty species by `fit`."""
 
 import time
 
@@ -11,7 +11,7 @@ from published import QUIET
 import pymc_spde as spde
 
 
-def community(species, factors, places, seed):
+def community(species, factors, places, seed, is_dispersed=False):
     """Return a model of simulated counts, and the species' true correlations."""
     rng = np.random.default_rng(seed)
     xy = rng.random((places, 2))
@@ -19,13 +19,18 @@ def community(species, factors, places, seed):
     truth = np.tril(rng.normal(0, 0.6, (species, factors)), -1) + 0.8 * np.eye(species, factors)
     root = np.linalg.cholesky(spde.Matern.precision(mesh, 0.4, 1).toarray()).T
     fields = np.linalg.solve(root, rng.normal(size=(mesh.n_nodes, factors)))
-    counts = rng.poisson(np.exp(1 + mesh.projector(xy) @ fields @ truth.T))
+    means = np.exp(1 + mesh.projector(xy) @ fields @ truth.T)
+    counts = rng.negative_binomial(3, 3 / (3 + means)) if is_dispersed else rng.poisson(means)
     with pm.Model() as model:
         range_ = spde.PCRange("range", 0.1, 0.05)
         u = spde.Matern("u", mesh, range_, 1, over=spde.IID(factors))
         loadings = pm.Deterministic("loadings", triangular(species, factors))
         eta = pm.Normal("level", 0, 3, shape=species) + (loadings @ spde.project(mesh, u, xy)).T
-        pm.Poisson("y", pt.exp(eta), observed=counts)
+        if is_dispersed:
+            shapes = pm.Gamma("shape", 2, 0.3, shape=species)
+            pm.NegativeBinomial("y", pt.exp(eta), shapes, observed=counts)
+        else:
+            pm.Poisson("y", pt.exp(eta), observed=counts)
     return model, correlations(truth)
 
 
@@ -43,9 +48,9 @@ def correlations(loadings):
     return (unit @ unit.mT)[(..., *np.tril_indices(unit.shape[-2], -1))]
 
 
-def sampling_rate(places, seed, draws=500):
+def sampling_rate(places, seed, is_dispersed, draws=1000):
     """Return the least effective sample size of any parameter, and the seconds in all."""
-    model, started = community(5, 2, places, seed)[0], time.perf_counter()
+    model, started = community(5, 2, places, seed, is_dispersed)[0], time.perf_counter()
     idata = spde.sample(draws, chains=2, model=model, **QUIET)
     seconds, posterior = time.perf_counter() - started, idata.posterior
     free = posterior["loadings"].values[:, :, np.tri(5, 2, dtype=bool)]
@@ -54,4 +59,5 @@ def sampling_rate(places, seed, draws=500):
         *np.moveaxis(free, 2, 0),
         *posterior["level"].values.transpose(2, 0, 1),
     ]
+    series += list(posterior["shape"].values.transpose(2, 0, 1)) if is_dispersed else []
     return min(float(az.ess(own)) for own in series), seconds

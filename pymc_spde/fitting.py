@@ -104,7 +104,8 @@ def fit(
     budget : int, optional
         The most values of the hyperparameters to try after the search for their mode, in each
         independent part of the model. By default it goes on until the intervals are accurate, for
-        up to 4,096 values. Zero gives the normal distribution at the mode, as TMB does.
+        up to 4,096 values, or twice that with many hyperparameters. Zero gives the normal
+        distribution at the mode, as TMB does.
     solver : {"auto", "cholesky", "iterative"}, default "auto"
         The sparse algebra. The iterative solver is for fields with time, where a Cholesky factor
         grows too large. It needs factors in space alone, and leaves a small Monte Carlo error. By

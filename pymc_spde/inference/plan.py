@@ -18,8 +18,8 @@ SOLVERS = ("auto", "cholesky", "iterative")
 _WORKERS_SHARE = 0.5
 # A factor with fewer entries takes less time to compute than the rest of a chain's iteration.
 _WORTH_INTERPOLATING = 10_000
-# An independent draw of more hyperparameters than this is accepted too seldom.
-_DRAWN_TOGETHER = 8
+# An independent draw of more hyperparameters than this is accepted too seldom, even at best.
+_DRAWN_TOGETHER = 32
 # From so many entries for each latent on, a factor takes over twice the iterative solver's time.
 # The second number holds for a factor of so many bytes, beside which fixed costs are nothing.
 _WIDE_FACTOR, _WIDE_LONG_FACTOR, _LONG_FACTOR_BYTES = 600, 250, 1.6e8
@@ -38,7 +38,7 @@ class Plan:
     interpolated_factors
         Whether chains try to interpolate their factors near the mode.
     gradient_moves
-        Whether chains move the hyperparameters along the marginal's gradient.
+        Whether chains move the hyperparameters along the marginal's gradient, without a trial.
     solver
         The one that the model was read for: see ``is_iterative``.
     """

@@ -230,9 +230,9 @@ def test_bad_factors_are_named(make, message):
 
 def test_an_outer_map_must_be_in_the_order_of_the_coords():
     labelled = pd.DataFrame(W, index=list("abcdefg"), columns=list("abcdefg"))
-    with pm.Model(coords={"area": list("gfedcba"), "knot": range(5)}):
-        with pytest.raises(ValueError, match="not in the order of the coords of 'area'"):
-            spde.Smooth("u", LINE, 1, over=spde.ICAR.dist(labelled, 1), dims=("area", "knot"))
+    model = pm.Model(coords={"area": list("gfedcba"), "knot": range(5)})
+    with model, pytest.raises(ValueError, match="not in the order of the coords of 'area'"):
+        spde.Smooth("u", LINE, 1, over=spde.ICAR.dist(labelled, 1), dims=("area", "knot"))
 
 
 def test_check_looks_at_the_outer_field_too():

@@ -18,7 +18,7 @@ from pymc_spde.inference.fit.attributes import Fitted, diagnostics, mode_values
 from pymc_spde.inference.fit.errors import estimate_errors, mended
 from pymc_spde.inference.fit.monte_carlo import probes_needed
 from pymc_spde.inference.fit.recording import Recorder
-from pymc_spde.inference.hyper.integration import MAX_VALUES, integrate
+from pymc_spde.inference.hyper.integration import integrate
 from pymc_spde.inference.hyper.search import find_modes
 from pymc_spde.inference.latent.hessian import Hessian
 from pymc_spde.inference.latent.marginal import Marginal
@@ -134,7 +134,7 @@ def _fit_part(
             top = search.modes[0].probes[0]
             search = find_modes(marginal, top.theta, top.expansion.x, *given)
         bar.reset(task, description="Integrating")
-        found = integrate(search, MAX_VALUES if budget is None else budget, rng, pool.each)
+        found = integrate(search, budget, rng, pool.each)
         bar.reset(task, description="Checking")
         errors = estimate_errors(found.search, rng, pool.each, checks_hyperparameters=budget != 0)
     bar.remove_task(task)

@@ -6,5 +6,5 @@ each ``mode``. The sites at the values visited give a ``warm_start`` at any othe
 ``integration`` then steps out into the ``tails``, and draws values from a ``mixture`` that it fits
 as it goes (``mixture_fit``). Between those values an ``emulator`` stands in for the marginal: a
 ``prior_table`` plus a ``regression``. The result is an ``integral``, whose ``weights`` say how far
-its intervals can be trusted.
+its intervals can be trusted. Where they cannot, ``hamiltonian`` chains follow the gradient.
 """

@@ -5,6 +5,7 @@ evenly spread values from a proposal, which is then fitted anew. An ``emulator``
 the values, and predicts each from the others. Those predictions' errors show how wrong the
 intervals can still be, and the rounds go on until that is little. A marginal that is nearly normal
 takes one round. One that no emulator follows takes many, until the values suffice by themselves.
+If their weights are too uneven for that, ``hamiltonian`` chains take over.
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 from scipy import special
 
 from pymc_spde.inference.hyper.emulator import MAX_ROWS, emulated, takes_gradient
+from pymc_spde.inference.hyper.hamiltonian import by_chains
 from pymc_spde.inference.hyper.integral import Integral
 from pymc_spde.inference.hyper.mixture import Mixture
 from pymc_spde.inference.hyper.mixture_fit import around_modes, guarded
@@ -30,7 +32,12 @@ from pymc_spde.inference.latent.marginal import Each, Estimate, Marginal
 # a bound of two standard errors, and the true error is mostly under half of it.
 _ACCURATE = 0.015
 # The first round has at least so many values for each, and later ones double them, up to a limit.
-_PER_HYPERPARAMETER, MAX_VALUES = 3, 4096
+_PER_HYPERPARAMETER, _MAX_VALUES = 3, 4096
+# Weights that leave the first error after so many values will not end well. Chains then get the
+# third number of values by default, and are not worth starting with fewer than the fourth.
+_HOPELESS, _FAIR_TRIAL, _CHAINS_VALUES, _CHAINS_LEAST = 0.05, 512, 8192, 2000
+# With fewer hyperparameters, weights do no worse than chains.
+MANY = 8
 # So many emulated values leave the intervals an error of about half of what is allowed.
 _EMULATED = 4096
 # The values need be no closer than this, which one sweep from a good warm start achieves. Sweeps
@@ -53,10 +60,11 @@ def normal_at_modes(search: Search, rng: np.random.Generator) -> Integral:
 
 
 def integrate(
-    search: Search, budget: int, rng: np.random.Generator, each: Each, least: int = 0
+    search: Search, budget: int | None, rng: np.random.Generator, each: Each, least: int = 0
 ) -> Integral:
     """Evaluate the marginal at ``least`` to ``budget`` values, until the intervals are accurate."""
     marginal, size = search.marginal, len(search.modes[0].theta)
+    is_limited, budget = budget is not None, _MAX_VALUES if budget is None else budget
     if not size or not budget:
         return normal_at_modes(search, rng)
     before, share = sum(len(m.probes) for m in search.modes), budget // (2 * len(search.modes))
@@ -67,6 +75,10 @@ def integrate(
     left = budget + before - len(probes)
     proposal, rounds, drawn = around_modes(search), list[tuple[Mixture, int]](), list[Estimate]()
     first = 2 ** (max(_PER_HYPERPARAMETER * max(size, 2), least) - 1).bit_length()
+    can_follow, for_chains = (
+        size > MANY and len(search.modes) == 1 and marginal.has_exact_gradient,
+        0,
+    )
     while True:
         search = _with_warm_starts(search, probes + drawn)
         count = min(left - len(drawn), len(drawn) or first)
@@ -79,16 +91,21 @@ def integrate(
         is_tested = len(drawn) >= first * (1 + any(mode.tails for mode in search.modes))
         if (is_tested and found.interval_error <= _ACCURATE) or len(drawn) == left:
             break
+        is_hopeless = len(drawn) >= _FAIR_TRIAL and found.interval_error > _HOPELESS
+        if is_hopeless and can_follow and left - len(drawn) >= _CHAINS_LEAST:
+            for_chains = left - len(drawn) if is_limited else _CHAINS_VALUES
+            break
         proposal = guarded(found.proposal, _GUARD_SHARE)
     x = search.warm_start(search.modes[0].theta).x
     lost = sum(marginal.at(e.theta).logp(x) > -np.inf for e in drawn if e.value == -np.inf)
-    return replace(
+    found = replace(
         found,
         search=_with_warm_starts(search, found.estimates),
         interval_error=found.interval_error if is_tested and share >= 2 * size else np.nan,
         evaluations=budget - left + len(drawn),
         failures=lost / len(drawn),
     )
+    return by_chains(found, for_chains, _evaluated, rng, each) if for_chains else found
 
 
 def _evaluated(

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from pymc_spde.inference.hyper.integration import integrate
+from pymc_spde.inference.hyper.integration import MANY, integrate
 from pymc_spde.inference.hyper.mixture import Mixture
 from pymc_spde.inference.hyper.search import Search, find_modes
 from pymc_spde.inference.latent.conditional import Conditional
@@ -24,6 +24,10 @@ from pymc_spde.linalg import Factor
 # A proposal need not be exact, so the marginal gets few values for each hyperparameter.
 # Interpolation needs a curved warm start, which takes the least of these.
 _LEAST_VALUES, _MOST_VALUES = 8, 48
+# More values in all would take as long as the chains.
+_BUDGET = 512
+# Many values follow the gradient if weighting them left their intervals more error than this.
+_EXPLORED = 0.035
 # Leaving out the Newton step saves less than leaving out a factorisation, so its error counts more.
 _CAUTION = 4.0
 
@@ -61,12 +65,15 @@ class Guide:
             given = model.start, model.start_x, rng, plan.newton_steps
             guide = Guide(search := find_modes(marginal, *given, each=pool.each), plan)
             if model.theta.size and not plan.gradient_moves:
-                least, budget = _LEAST_VALUES * model.theta.size, _MOST_VALUES * model.theta.size
+                least = _LEAST_VALUES * model.theta.size
+                budget = min(_MOST_VALUES * model.theta.size, _BUDGET)
                 found = integrate(search, budget, rng, pool.each, least * plan.interpolated_factors)
                 # Laplace's marginal is too rough to rule a tail out.
                 has_tails = search.marginal.expanded or any(m.tails for m in found.search.modes)
                 modes = [replace(mode, probes=()) for mode in found.search.modes]
                 is_known = found.evaluations < budget and not has_tails
+                if model.theta.size > MANY and not found.interval_error < _EXPLORED:
+                    plan = replace(plan, gradient_moves=True)
                 guide = Guide(replace(search, modes=modes), plan, found.proposal, is_known)
         return guide.with_factors(rng) if plan.interpolated_factors else guide
 
@@ -76,6 +83,7 @@ class Guide:
     ) -> Guide:
         """Prepare at values of the other variables, with no sites, which would not follow them."""
         marginal = Marginal(hessian, others, has_sites=False)
+        plan = replace(plan, gradient_moves=plan.gradient_moves or len(start[0]) > MANY)
         return Guide(find_modes(marginal, *start, rng, plan.newton_steps), plan)
 
     def gaussian(self, conditional: Conditional) -> Gaussian:

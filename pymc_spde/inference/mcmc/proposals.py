@@ -1,7 +1,8 @@
 """Proposals for the hyperparameters, and what they learn during tuning.
 
-A few values are drawn at once from a mixture that is fitted to their marginal, which can follow a
-ridge or a funnel. Many values follow the marginal's gradient. Random walks back up both.
+The values are drawn at once from a mixture that is fitted to their marginal, which can follow a
+ridge or a funnel. Many values that no mixture fits follow the marginal's gradient. Random walks
+back up both.
 
 A draw that lands in a tail which the mixture misses is hard to leave. So in the tails the chain
 makes extra moves, which keep to the tails and can bring it to their inner edge.
@@ -13,6 +14,7 @@ from enum import Enum
 
 import numpy as np
 
+from pymc_spde.inference.hyper.hamiltonian import gradient_of
 from pymc_spde.inference.hyper.mixture import Mixture
 from pymc_spde.inference.hyper.mixture_fit import around_modes, fitted_proposal, moments
 from pymc_spde.inference.latent.dynamics import Dynamics
@@ -125,12 +127,10 @@ class Proposals:
         return move if self.is_in_tail(move.theta) else None
 
     def _gradient(self, theta: np.ndarray, others: Arrays) -> np.ndarray:
-        """Make one sweep from the warm start, so that the result depends on the position alone."""
         marginal = self._search.marginal
         if others:
             marginal = Marginal(marginal.hessian, others, has_sites=False)
-        found = marginal(theta, self._search.warm_start(theta), np.inf, with_gradient=True).gradient
-        return np.full(len(theta), np.nan) if found is None else found
+        return gradient_of(marginal, theta, self._search.warm_start(theta))
 
     def _along_gradient(self, theta: np.ndarray, others: Arrays, rng: np.random.Generator) -> Move:
         centre, root = self._centre, self._root
