@@ -104,7 +104,7 @@ def fit(
     budget : int, optional
         The most values of the hyperparameters to try after the search for their mode, in each
         independent part of the model. By default it goes on until the intervals are accurate, for
-        up to 4,096 values, or twice that with many hyperparameters. Zero gives the normal
+        up to 4,096 values, or 13,000 with many hyperparameters. Zero gives the normal
         distribution at the mode, as TMB does.
     solver : {"auto", "cholesky", "iterative"}, default "auto"
         The sparse algebra. The iterative solver is for fields with time, where a Cholesky factor

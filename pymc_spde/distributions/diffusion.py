@@ -81,8 +81,7 @@ class Diffusion(Field):
             raise ValueError("Diffusion needs at least two times. For one, use spde.Matern.")
         given = {"range": range, "sigma": sigma, "time_range": time_range, "alpha": 2}
         parameters = {name: as_parameter(value, name) for name, value in given.items()}
-        warn_of_planar_prior(parameters["time_range"], "time")
-        if space_of(mesh).dim == 1:
-            warn_of_planar_prior(parameters["range"], f"this {space_of(mesh).kind}")
+        warn_of_planar_prior(parameters["time_range"], "time", 1)
+        warn_of_planar_prior(parameters["range"], f"this {space_of(mesh).kind}", space_of(mesh).dim)
         family = DiffusionFamily(mesh, gaps, time_labels(times))
         return cls.from_family(family, parameters, over, **kwargs)

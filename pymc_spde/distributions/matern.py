@@ -57,9 +57,10 @@ class Matern(Field):
     mass : {"consistent", "lumped"}, default "consistent"
         The mass matrix in K = κ²J + D. R-INLA and sdmTMB use ``"lumped"``, except in their
         barrier models.
-    anisotropy : (ratio, angle), optional
+    anisotropy : (ratio, angle) or ratio, optional
         The range is ``range * sqrt(ratio)`` along the angle (radians, anticlockwise from the x
-        axis), and ``range / sqrt(ratio)`` across it.
+        axis), and ``range / sqrt(ratio)`` across it. In a volume it is one number: ``range`` is
+        then the horizontal range, and the vertical one is ``range * ratio / stretch``.
     boundary : {"neumann", "dirichlet", "robin"}, default "neumann"
         On a straight boundary the variance is twice sigma², zero, and sigma² respectively.
     normalize : bool, default False
@@ -111,7 +112,7 @@ class Matern(Field):
         *,
         alpha: TensorLike = 2,
         mass: str = "consistent",
-        anisotropy: tuple[TensorLike, TensorLike] | None = None,
+        anisotropy: tuple[TensorLike, TensorLike] | TensorLike | None = None,
         boundary: str = "neumann",
         normalize: bool = False,
         zero_integral: bool = False,

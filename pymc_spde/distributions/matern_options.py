@@ -57,8 +57,7 @@ def read_matern(
         "sigma": as_parameter(sigma, "sigma", (mesh.n_nodes,)),
         "alpha": as_parameter(alpha, "alpha"),
     }
-    if space_of(mesh).dim == 1:
-        warn_of_planar_prior(parameters["range"], f"this {space_of(mesh).kind}")
+    warn_of_planar_prior(parameters["range"], f"this {space_of(mesh).kind}", space_of(mesh).dim)
     fixed_alpha = _fixed_alpha(mesh, parameters["alpha"], max_alpha)
     if anisotropy is not None:
         parameters |= _read_anisotropy(mesh, anisotropy)
@@ -123,7 +122,7 @@ def _fixed_alpha(mesh: Mesh, alpha: TensorLike, max_alpha: float) -> float | Non
     fixed = float(evaluate(alpha)) if is_constant(alpha) else None
     name, value = ("max_alpha", max_alpha) if fixed is None else ("alpha", fixed)
     least = space_of(mesh).dim / 2
-    if not (least < value <= _MAX_ALPHA or fixed == 1):
+    if not (least < value <= _MAX_ALPHA or fixed == 1 == least):
         raise ValueError(
             f"{name} must be above {least:g} and at most {_MAX_ALPHA}, not {value:g}. "
             f"For Matérn smoothness nu, use alpha = nu + {least:g}."
@@ -135,8 +134,12 @@ def _read_anisotropy(mesh: Mesh, anisotropy: object) -> dict[str, Tensor]:
     if not space_of(mesh).has_directions:
         raise ValueError(
             f"anisotropy needs directions that are the same everywhere, which a mesh of kind "
-            f"{space_of(mesh).kind!r} lacks. Use it on a flat, two-dimensional mesh."
+            f"{space_of(mesh).kind!r} lacks. Use it on a flat mesh, or in a volume."
         )
+    if space_of(mesh).dim == 3:
+        if isinstance(anisotropy, tuple | list):
+            raise TypeError("In a volume, anisotropy is one number: the range down over across.")
+        return {"ratio": as_parameter(anisotropy, "anisotropy")}
     if not isinstance(anisotropy, tuple | list | np.ndarray) or len(anisotropy) != 2:
         raise TypeError("anisotropy must be a pair (ratio, angle), with the angle in radians.")
     names = ("ratio", "angle")

@@ -72,15 +72,16 @@ class PCRangeRV(_ExponentialDistanceRV):
         return lower * (-pt.log(prob) / distance) ** (2 / d)
 
 
-def warn_of_planar_prior(range_: Tensor, where: str) -> None:
-    """Warn if a range in one dimension comes from a PCRange that was set up for two."""
-    for variable in ancestors([range_]):
+def warn_of_planar_prior(range_: Tensor, where: str, dim: int) -> None:
+    """Warn if a range in one or three dimensions comes from a PCRange that was set up for two."""
+    count = "one dimension" if dim == 1 else "three dimensions"
+    for variable in ancestors([range_]) if dim != 2 else ():
         if variable.owner and isinstance(variable.owner.op, PCRangeRV):
             d = variable.owner.inputs[-1]
             if is_constant(d) and np.any(evaluate(d) == 2):
                 warn(
                     f"The prior of {variable.name or 'the range'} is a PCRange with d=2, which is "
-                    f"meant for a surface, but {where} has one dimension. Pass d=1 to PCRange."
+                    f"meant for a surface, but {where} has {count}. Pass d={dim} to PCRange."
                 )
 
 
@@ -95,8 +96,8 @@ class PCRange(PositiveContinuous):
     lower, prob : float
         P(range < lower) = prob, with ``lower`` in the mesh's units.
     d : int, default 2
-        The mesh's dimension: 2 in the plane or on the globe, and 1 on a line, circle or network,
-        or for a range in time.
+        The mesh's dimension: 2 in the plane or on any surface, 3 in a volume, and 1 on a line,
+        circle or network, or for a range in time.
 
     Examples
     --------

@@ -36,8 +36,8 @@ def approximate(mesh: Mesh, f: Callable[[np.ndarray], ArrayLike]) -> np.ndarray:
     """
     require_mesh(mesh)
     mass, load = matrices.mass_matrix(mesh), _load_vector(mesh, f)
-    # Scaled by its diagonal, a mass matrix has condition number at most 4 on any mesh. So the
-    # error falls threefold with each iteration, and no factorisation is needed.
+    # Scaled by its diagonal, a mass matrix has condition number at most 5 on any mesh. So the
+    # error is more than halved by each iteration, and no factorisation is needed.
     root = np.sqrt(mass.diagonal())
     scaled = (mass / root[:, None] / root).tocsr()
     size = np.abs(load / root).max() or 1.0
@@ -50,7 +50,7 @@ def solve(mesh: Mesh, k: float, f: Callable[[np.ndarray], ArrayLike]) -> np.ndar
     Parameters
     ----------
     mesh : Mesh
-        A mesh of any kind.
+        A mesh of any kind. In a volume, Δ takes the heights multiplied by its ``stretch``.
     k : float
         A positive number: κ² in the Matérn equation.
     f : callable

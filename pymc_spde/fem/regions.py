@@ -73,9 +73,9 @@ def study_pieces(space: Space, argument: str | None) -> Pieces:
         what = "the whole globe" if region is None else "the mesh's zone around the data"
         area = quadrature(space, pieces).weights.sum()
         warn(
-            f"No region was given, so this covers {what}, with an area of "
-            f"{area:,.4g}. That depends on how the mesh was made, and may be well "
-            f"over the area that you mean. Give that as `{argument}`."
+            f"No region was given, so this covers {what}, with "
+            f"{'a volume' if space.dim == 3 else 'an area'} of {area:,.4g}. That depends on how "
+            f"the mesh was made, and may be well over what you mean. Give that as `{argument}`."
         )
     return pieces
 

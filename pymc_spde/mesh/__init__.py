@@ -10,7 +10,9 @@ only from those before it:
 ``building``
     Places the nodes, and joins them into cells.
 
-Other layers never look inside a mesh. They ask ``space_of(mesh)``.
+Other layers read a mesh's nodes and cells. For its geometry they ask ``space_of(mesh)`` what it can
+do, and never which kind it is. ``state`` is what a pickle holds, and ``marks`` ties draws to a
+mesh.
 """
 
 from pymc_spde.mesh.geometry.space import Space

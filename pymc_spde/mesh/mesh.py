@@ -17,16 +17,20 @@ from pymc_spde.mesh import state, storage
 from pymc_spde.mesh.building import planar, regular
 from pymc_spde.mesh.building.network import JOINS, mesh_network
 from pymc_spde.mesh.building.sphere import mesh_sphere
+from pymc_spde.mesh.building.volume import mesh_volume
 from pymc_spde.mesh.geometry.line import Circle, Interval
 from pymc_spde.mesh.geometry.network import Network
 from pymc_spde.mesh.geometry.plane import Plane
 from pymc_spde.mesh.geometry.space import Space
 from pymc_spde.mesh.geometry.sphere import Sphere
+from pymc_spde.mesh.geometry.surface import Surface
+from pymc_spde.mesh.geometry.volume import Volume
 from pymc_spde.mesh.reading import crs as reference
+from pymc_spde.mesh.reading.cells import are_tetrahedra, as_surface_triangles, as_tetrahedra
 from pymc_spde.mesh.reading.columns import require_axes_in_order
 from pymc_spde.mesh.reading.globe import to_unit_vectors
 from pymc_spde.mesh.reading.lines import as_lines
-from pymc_spde.mesh.reading.numbers import MAX_NODES, as_length, as_max_edges
+from pymc_spde.mesh.reading.numbers import MAX_NODES, as_length, as_max_edges, as_stretch
 from pymc_spde.mesh.reading.points import as_degrees, as_points
 from pymc_spde.mesh.reading.polygons import as_polygon, segments_of
 from pymc_spde.mesh.reading.triangles import as_nodes, as_triangles
@@ -50,9 +54,12 @@ class Mesh:
         Coordinates. A constant third column is dropped, and nodes of shape (n, 3) on a sphere
         about the origin make a mesh of the globe.
     triangles : array_like of shape (m, 3)
-        The nodes of each triangle, counted from 0, in either orientation.
+        The nodes of each triangle, counted from 0, in either orientation. Tetrahedra, of shape
+        (m, 4), with nodes of shape (n, 3), make a volume.
     crs : optional
         The coordinate reference system, in any form that pyproj accepts.
+    stretch : float, default 1
+        For a volume, as in :meth:`volume`.
 
     Examples
     --------
@@ -62,8 +69,16 @@ class Mesh:
 
     _space: Space
 
-    def __init__(self, nodes: Points, triangles: ArrayLike, *, crs: object = None) -> None:
-        text = reference.choose(crs, nodes)
+    def __init__(
+        self, nodes: Points, triangles: ArrayLike, *, crs: object = None, stretch: float = 1
+    ) -> None:
+        text, stretch = reference.choose(crs, nodes), as_stretch(stretch)
+        if are_tetrahedra(triangles, nodes):
+            xyz = as_points(nodes, 3, text, "nodes")
+            reference.warn_if_degrees(text)
+            vars(self)["_space"] = Volume(xyz, as_tetrahedra(triangles, xyz), text, stretch)
+            return
+        _require_no_stretch(stretch)
         xy = as_nodes(nodes, text)
         cells = as_triangles(triangles, xy)
         if xy.shape[1] == 2:
@@ -103,12 +118,12 @@ class Mesh:
 
     @property
     def nodes(self) -> np.ndarray:
-        """Coordinates: (n, 1) on a line, (n, 3) on a sphere, and otherwise (n, 2)."""
+        """Coordinates: (n, 1) on a line, (n, 2) in the plane, and otherwise (n, 3)."""
         return self._space.nodes
 
     @property
     def triangles(self) -> np.ndarray:
-        """Node numbers: (m, 3) anticlockwise triangles, or (m, 2) segments on a line or network."""
+        """Node numbers: (m, 3) triangles, (m, 2) segments, or (m, 4) tetrahedra."""
         return self._space.cells
 
     @property
@@ -226,7 +241,14 @@ class Mesh:
 
     @classmethod
     def grid(
-        cls, x: ArrayLike, y: ArrayLike, *, crs: object = None, max_nodes: int = MAX_NODES
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        z: ArrayLike | None = None,
+        *,
+        stretch: float = 1,
+        crs: object = None,
+        max_nodes: int | None = None,
     ) -> Self:
         """Mesh a raster, so that ``field.reshape(len(y), len(x))`` is an image.
 
@@ -234,10 +256,14 @@ class Mesh:
         ----------
         x, y : array_like
             The positions along each axis, rising or falling, at any spacing.
+        z : array_like, optional
+            Makes a volume, whose field reshapes to ``(len(z), len(y), len(x))``.
+        stretch : float, default 1
+            For a volume, as in :meth:`volume`.
         crs : optional
             The coordinate reference system.
-        max_nodes : int, default 5,000,000
-            A larger mesh is refused.
+        max_nodes : int, optional
+            A larger mesh is refused. The default is 5,000,000, or as in :meth:`volume`.
 
         Examples
         --------
@@ -246,7 +272,12 @@ class Mesh:
         """
         crs = reference.as_text(crs)
         require_axes_in_order([x, y], "Mesh.grid(x, y)")
-        nodes, cells = regular.mesh_grid(x, y, max_nodes)
+        if z is not None:
+            nodes, cells = regular.mesh_block(x, y, z, max_nodes)
+            reference.warn_if_degrees(crs, nodes[[0, -1], :2])
+            return cls._of(Volume(nodes, cells, crs, as_stretch(stretch)))
+        _require_no_stretch(stretch)
+        nodes, cells = regular.mesh_grid(x, y, MAX_NODES if max_nodes is None else max_nodes)
         reference.warn_if_degrees(crs, nodes[[0, -1]])
         return cls._of(Plane(nodes, cells, crs, is_guessed=False))
 
@@ -367,14 +398,86 @@ class Mesh:
         nodes, cells, paths = mesh_network(geometries, max_edge, max_nodes, join, tolerance)
         return cls._of(Network(nodes, cells, crs, paths, snap))
 
+    @classmethod
+    def volume(
+        cls,
+        points: Points,
+        *,
+        max_edge: ArrayLike,
+        offset: ArrayLike,
+        stretch: float = 1,
+        crs: object = None,
+        max_nodes: int | None = None,
+    ) -> Self:
+        """Fill the space around some points with tetrahedra: small ones near, large ones beyond.
+
+        Parameters
+        ----------
+        points : array_like of shape (n, 3), or a GeoSeries or GeoDataFrame of ``POINT Z``
+            Where the field is observed or predicted. The third coordinate is a height or a depth.
+        max_edge : float or (float, float)
+            The longest edge anywhere, or in the (inner, outer) zones. Aim for a tenth to a fifth of
+            the range inside. Edges double from zone to zone, so make the outer 4 or 8 times that.
+        offset : float or (float, float)
+            How far the inner zone reaches beyond the points' convex hull, and how far the outer
+            zone reaches beyond that. One number is the outer zone's width. Aim for one range.
+        stretch : float, default 1
+            Heights count so many times as much as lengths: in `max_edge`, in `offset`, and in a
+            field's range. Give roughly the range across over the range down. Nodes, points and
+            integrals keep their own units.
+        crs : optional
+            The mesh's CRS, to which GeoPandas input is converted. Heights are never converted.
+        max_nodes : int, optional
+            A larger mesh is refused. By default, one is if a fit on it would not fit in memory.
+
+        Examples
+        --------
+        >>> cores = [[0, 0, -0.2], [0, 0, -1], [90, 20, -0.5], [30, 80, -0.9]]
+        >>> mesh = Mesh.volume(cores, max_edge=(20, 80), offset=50, stretch=50)
+        >>> (mesh.projector(cores) @ mesh.nodes)[2]
+        array([90. , 20. , -0.5])
+        """
+        crs, scales = reference.choose(crs, points), [1, 1, stretch := as_stretch(stretch)]
+        if not len(xyz := as_points(points, 3, crs)):
+            raise ValueError("points is empty. Pass at least one, or use Mesh.grid(x, y, z).")
+        reference.warn_if_degrees(crs, xyz[:, :2], points)
+        nodes, cells, box = mesh_volume(xyz * scales, max_edge, offset, max_nodes)
+        return cls._of(Volume(nodes / scales, cells, crs, stretch, box / scales))
+
+    @classmethod
+    def surface(cls, nodes: Points, triangles: ArrayLike, *, crs: object = None) -> Self:
+        """Take a curved surface, open or closed, on which distances run along the surface.
+
+        A point is read at the nearest place on it, and is an error if that is over an edge away.
+
+        Parameters
+        ----------
+        nodes : array_like of shape (n, 3)
+        triangles : array_like of shape (m, 3)
+            The nodes of each, counted from 0, in any orientation. At most two share an edge.
+        crs : optional
+            That of the first two coordinates, as for a terrain.
+
+        Examples
+        --------
+        >>> nodes = [[0, 0, 1], [0, 1, 1], [-1, 0, 0], [1, 0, 0]]
+        >>> roof = Mesh.surface(nodes, [[0, 1, 2], [0, 1, 3]])
+        >>> roof.projector([[0.6, -0.1, 0.6]]).toarray()
+        array([[0.5, 0. , 0. , 0.5]])
+        """
+        xyz = as_points(nodes, 3, crs := reference.choose(crs, nodes), "nodes")
+        reference.warn_if_degrees(crs)
+        return cls._of(Surface(xyz, as_surface_triangles(triangles, xyz), crs))
+
     def projector(self, points: Points) -> sparse.csr_array:
         """Return the sparse matrix that interpolates nodal values at the points.
 
         Parameters
         ----------
         points : array_like of shape (p, 2), GeoSeries or GeoDataFrame
-            A vector on a line, and degrees on a sphere. GeoPandas input is converted to the
-            mesh's CRS. A point outside the mesh, or beyond a network's ``snap``, is an error.
+            A vector on a line, degrees on a sphere, and three columns in a volume or on a surface.
+            GeoPandas input is converted to the mesh's CRS. A point outside the mesh, or beyond a
+            network's ``snap``, is an error.
 
         Returns
         -------
@@ -434,6 +537,11 @@ class Mesh:
         return cls._of(storage.read(path, max_nodes))
 
 
+def _require_no_stretch(stretch: float) -> None:
+    if stretch != 1:
+        raise TypeError("stretch is for volumes. In the plane, give Matern an anisotropy.")
+
+
 def require_mesh(mesh: object) -> None:
     """Refuse anything but a mesh."""
     if not isinstance(mesh, Mesh):
@@ -443,6 +551,6 @@ def require_mesh(mesh: object) -> None:
 
 
 def space_of(mesh: Mesh) -> Space:
-    """Return a mesh's geometry, which is all that the package's other layers may ask of it."""
+    """Return a mesh's geometry, through which the package's other layers measure it."""
     require_mesh(mesh)
     return mesh._space

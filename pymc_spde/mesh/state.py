@@ -12,6 +12,8 @@ from pymc_spde.mesh.geometry.paths import Paths
 from pymc_spde.mesh.geometry.plane import Plane
 from pymc_spde.mesh.geometry.space import Space
 from pymc_spde.mesh.geometry.sphere import Sphere
+from pymc_spde.mesh.geometry.surface import Surface
+from pymc_spde.mesh.geometry.volume import Volume
 
 State = dict[str, Any]
 
@@ -26,6 +28,8 @@ def taken_from(space: Space) -> State:
         state |= {"_radius": space.radius, "_is_guessed": space.is_guessed}
     elif isinstance(space, Network):
         state |= {"_paths": (space.paths.vertices, space.paths.counts), "_snap": space.snap}
+    elif isinstance(space, Volume):
+        state |= {"_stretch": space.stretch, "_box": space.box}
     return state
 
 
@@ -38,6 +42,10 @@ def space_from(state: State) -> Space:
         return Sphere(nodes, cells, state["_radius"], state.get("_is_guessed"))
     if state.get("_period") is not None:
         return Circle(nodes, cells, state["_period"])
+    if cells.shape[1] == 4:
+        return Volume(nodes, cells, crs, state["_stretch"], state.get("_box"))
+    if nodes.shape[1] == 3:
+        return Surface(nodes, cells, crs)
     if nodes.shape[1] == 1:
         return Interval(nodes, cells)
     return Plane(nodes, cells, crs, state.get("_region"), state.get("_is_guessed"))

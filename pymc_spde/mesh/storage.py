@@ -17,20 +17,23 @@ from pymc_spde.mesh.geometry.network import Network
 from pymc_spde.mesh.geometry.plane import Plane
 from pymc_spde.mesh.geometry.space import Space
 from pymc_spde.mesh.geometry.sphere import Sphere
-from pymc_spde.mesh.reading.numbers import as_floats, as_length, check_size
+from pymc_spde.mesh.geometry.surface import Surface
+from pymc_spde.mesh.geometry.volume import Volume
+from pymc_spde.mesh.reading.cells import as_surface_triangles, as_tetrahedra
+from pymc_spde.mesh.reading.numbers import as_floats, as_length, as_stretch, check_size
 from pymc_spde.mesh.reading.triangles import as_triangles
 
 # As in PNG, the odd bytes show up a transfer that treated the file as text.
 _MAGIC = b"\x89SPDEMESH\r\n\x1a"
-# Only a network needs version 2. Other meshes are written as version 1, which any release reads.
-_VERSION = 2
+# Each kind is written in the first version that had it, so that older releases read all they can.
+_LATER_VERSIONS = {"network": 2, "surface": 3, "volume": 3}
 _PREFIX = struct.Struct("<12sII")
 # A real header is under a few kilobytes, so a damaged length cannot ask for much memory.
 _MAX_HEADER = 2**20
 _DIGEST_SIZE = 32
 # The columns of the nodes and of the cells.
 _COLUMNS = {"plane": (2, 3), "sphere": (3, 3), "interval": (1, 2), "circle": (1, 2)}
-_COLUMNS["network"] = (2, 2)
+_COLUMNS |= {"network": (2, 2), "surface": (3, 3), "volume": (3, 4)}
 _COUNTS = ("nodes", "cells", "polygons", "rings", "vertices")
 
 
@@ -48,13 +51,19 @@ def write(space: Space, path: FilePath) -> None:
         shapely.get_num_coordinates(rings).astype("<i8"),
         shapely.get_coordinates(rings).astype("<f8"),
     ]
-    radius, version = space.radius if isinstance(space, Sphere) else None, 1
+    radius = space.radius if isinstance(space, Sphere) else None
+    version = _LATER_VERSIONS.get(space.kind, 1)
     header = {"kind": space.kind, "crs": space.crs, "period": space.period, "radius": radius}
     if isinstance(space, Plane | Sphere):
         header["region_guessed"] = space.is_guessed
     if isinstance(space, Network):
         arrays[3:] = space.paths.counts.astype("<i8"), space.paths.vertices.astype("<f8", "C")
-        version, header["snap"] = 2, space.snap
+        header["snap"] = space.snap
+    if isinstance(space, Volume):
+        header |= {
+            "stretch": space.stretch,
+            "box": None if space.box is None else space.box.tolist(),
+        }
     text = json.dumps(header | dict(zip(_COUNTS, map(len, arrays), strict=True))).encode()
 
     target = Path(path).resolve()
@@ -128,7 +137,7 @@ def _read_header(file: BinaryIO, path: FilePath) -> dict[str, Any]:
     if len(prefix) < _PREFIX.size:
         raise _unreadable(path, f"it has only {len(prefix)} bytes", "truncated")
     _, version, length = _PREFIX.unpack(prefix)
-    if version > _VERSION:
+    if version > max(_LATER_VERSIONS.values()):
         raise _too_new(path, version)
     if version < 1 or length > _MAX_HEADER:
         raise _unreadable(path, "its version or its header's length is impossible")
@@ -147,7 +156,7 @@ def _read_header(file: BinaryIO, path: FilePath) -> dict[str, Any]:
         valid = False
     if not valid:
         raise _unreadable(path, "its header can't be understood")
-    if version > 1 and header["kind"] != "network":
+    if version > _LATER_VERSIONS.get(header["kind"], 1):
         raise _too_new(path, version)
     return header
 
@@ -161,6 +170,14 @@ def _checked(header: dict[str, Any], nodes: np.ndarray, *arrays: np.ndarray) -> 
     if kind == "network":
         paths = network.as_paths(nodes, cells, vertices, vertex_counts[:, 0])
         return Network(nodes, cells, crs, paths, as_length(header.get("snap"), "snap"))
+    if kind == "surface":
+        return Surface(nodes, as_surface_triangles(cells, nodes), crs)
+    if kind == "volume":
+        box = None if header.get("box") is None else as_floats(header["box"], "its box")
+        if box is not None and (box.shape != (2, 3) or not np.all(box[0] < box[1])):
+            raise ValueError("its study region is not a box")
+        stretch = as_stretch(header.get("stretch"))
+        return Volume(nodes, as_tetrahedra(cells, nodes), crs, stretch, box)
     region = _build_region(ring_counts[:, 0], vertex_counts[:, 0], vertices)
     if kind == "plane":
         return Plane(nodes, as_triangles(cells, nodes), crs, region, is_guessed)

@@ -1,8 +1,9 @@
 """Figures of meshes, fields and their parameters. Each takes and returns Matplotlib axes."""
 
-# ``maps`` draws fields, with ``cells`` for values away from the nodes and ``networks`` for lines.
-# ``areas``, ``meshes``, ``parameters``, ``diagnostics`` and ``teaching`` draw the rest. They share
-# ``axes``. This tour is a comment, since the docstring above is part of the manual.
+# ``maps`` draws fields, with ``cells`` for values away from the nodes, ``networks`` for lines and
+# ``solids`` for three dimensions. ``areas``, ``meshes``, ``parameters``, ``diagnostics`` and
+# ``teaching`` draw the rest. They share ``axes``. This tour is a comment, since the docstring above
+# is part of the manual.
 from pymc_spde.plot.areas import choropleth
 from pymc_spde.plot.diagnostics import pit, residuals
 from pymc_spde.plot.maps import exceedance, field

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_spde.mesh import Mesh, space_of
-from pymc_spde.mesh.geometry.line import Line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +29,10 @@ def one_axes(ax: Axes | None, **subplot_kw: Any) -> Any:
 
 
 def panels(
-    ax: Axes | np.ndarray | None, count: int, size: tuple[float, float], columns: int | None = None
+    ax: Axes | np.ndarray | None,
+    count: int,
+    size: tuple[float, float],
+    projection: str | None = None,
 ) -> np.ndarray:
     """Give a flat array of `count` axes: those in `ax`, or a new figure's."""
     if ax is not None:
@@ -40,15 +42,16 @@ def panels(
         return given
     import matplotlib.pyplot as plt
 
-    columns = columns or int(np.ceil(count / np.ceil(count / _MAX_COLUMNS)))
+    columns = int(np.ceil(count / np.ceil(count / _MAX_COLUMNS)))
     rows = -(-count // columns)
     figure = plt.figure(figsize=(size[0] * columns + 0.8, size[1] * rows), layout="constrained")
-    return np.array([figure.add_subplot(rows, columns, index + 1) for index in range(count)])
+    places = range(1, count + 1)
+    return np.array([figure.add_subplot(rows, columns, k, projection=projection) for k in places])
 
 
 def label_map(ax: Axes, mesh: Mesh) -> None:
     """Name the axes of a map, and keep its shapes true."""
-    x, y = space_of(mesh).axis_names
+    x, y = space_of(mesh).axis_names[:2]
     ax.set(xlabel=x, ylabel=y, aspect="equal")
 
 
@@ -60,10 +63,3 @@ def colour_bar(axes: np.ndarray, image: ScalarMappable, label: str) -> None:
         axes[0].figure.colorbar(image, cax=bar, label=label)
     else:
         axes[0].figure.colorbar(image, ax=list(axes), label=label, shrink=0.8)
-
-
-def along_line(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """Give the positions and indices of a line's nodes in order, closing a circle."""
-    space = space_of(mesh)
-    assert isinstance(space, Line)
-    return space.in_order()

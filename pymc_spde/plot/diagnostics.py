@@ -50,8 +50,8 @@ def residuals(
     residuals : array_like
         The result of `pymc_spde.residuals`. Missing values are left out.
     points : array_like or GeoSeries, optional
-        The place of each. Given one number for each, such as a covariate or a time, the second
-        panel plots the residuals against it.
+        The place of each, as seen from above. Given one number for each, such as a covariate or a
+        time, the second panel plots the residuals against it.
     ax : matplotlib.axes.Axes, or two of them with `points`, optional
         By default, a new figure's.
     **kwargs

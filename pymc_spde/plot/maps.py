@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import itertools
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +11,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_spde._types import Points
-from pymc_spde.mesh import Mesh, require_mesh, space_of
-from pymc_spde.mesh.geometry.network import Network
-from pymc_spde.plot.axes import BLUE, VERMILION, along_line, colour_bar, label_map, panels
+from pymc_spde.mesh import Mesh, Space, require_mesh, space_of
+from pymc_spde.plot import solids
+from pymc_spde.plot.axes import BLUE, VERMILION, colour_bar, label_map, panels
 from pymc_spde.plot.cells import as_rasters, as_summary, dot_size, is_raster, is_summary, placed
 from pymc_spde.plot.networks import outline_network, paint_network
 from pymc_spde.posterior import risk
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 _PIXELS = 500
 # Two years of months. Beyond that a figure is slow, and too long to take in.
 _MAX_PANELS = 24
+# One row of panels.
+_SLICES = 4
 
 
 def field(
@@ -36,6 +39,7 @@ def field(
     *,
     points: Points | None = None,
     time: ArrayLike | None = None,
+    slices: Mapping[str, ArrayLike] | None = None,
     transform: Transform | None = None,
     label: str | None = None,
     ax: Axes | np.ndarray | None = None,
@@ -45,7 +49,7 @@ def field(
 
     A field's summary is taken at the nodes and drawn linearly between them. Values at other places
     are drawn as cells if they lie on a grid, and otherwise as dots. On a line the figure is a
-    curve, and the mean has its band.
+    curve, and the mean has its band. A volume is drawn in slices, and a curved surface in 3D.
 
     Parameters
     ----------
@@ -58,6 +62,9 @@ def field(
         The places of such a result, unless they are the nodes or it has coordinates x and y.
     time : int or sequence of int, optional
         The 0-based times of a space-time field, each in a panel. By default, all of them.
+    slices : dict, optional
+        Where to cut a volume, as in ``{"z": [-0.5, -1], "y": 200}``. By default at four heights,
+        or at one if there are several times.
     label : str, optional
         The colour bar's label.
     ax : matplotlib.axes.Axes or array of them, optional
@@ -79,7 +86,7 @@ def field(
     require_mesh(mesh)
     if statistic not in STATISTICS:
         raise ValueError(f"`statistic` is one of {STATISTICS}, not {statistic!r}.")
-    if points is not None or is_summary(draws) or (space_of(mesh).dim == 2 and is_raster(draws)):
+    if points is not None or is_summary(draws) or (space_of(mesh).dim > 1 and is_raster(draws)):
         summary, places = placed(mesh, as_summary(draws, transform), points)
         selection, titles = panels_over(summary, summary["mean"].dims[:-1], time)
         summary = summary.isel(selection)
@@ -93,14 +100,14 @@ def field(
             label = f"posterior {statistic}" + (f" of {name}" if name else "")
     if not space_of(mesh).is_line:
         kwargs.setdefault("cmap", "cividis" if statistic == "sd" else "viridis")
-    axes = _draw(mesh, summary[statistic], titles, label, ax, kwargs, places)
+    axes = _draw(mesh, summary[statistic], titles, label, ax, kwargs, places, slices)
     if space_of(mesh).is_line and statistic == "mean":
         x, order = _along(mesh, places)
         bands = (np.atleast_2d(summary[end])[:, order] for end in ("lower", "upper"))
         for panel, lower, upper in zip(axes, *bands, strict=True):
             colour = panel.lines[-1].get_color()
             panel.fill_between(x, lower, upper, color=colour, alpha=0.25, linewidth=0)
-    return axes if summary[statistic].ndim == 2 else axes[0]
+    return axes if summary[statistic].ndim == 2 or len(axes) > 1 else axes[0]
 
 
 def exceedance(
@@ -110,6 +117,7 @@ def exceedance(
     *,
     prob: float | None = None,
     time: ArrayLike | None = None,
+    slices: Mapping[str, ArrayLike] | None = None,
     ax: Axes | np.ndarray | None = None,
     **kwargs: Any,
 ) -> Any:
@@ -122,7 +130,7 @@ def exceedance(
     prob : float, optional
         Also outline the region that exceeds `level` everywhere at once with this probability. It
         is joint over the nodes and the times drawn.
-    time, ax, **kwargs
+    time, slices, ax, **kwargs
         As in `field`.
 
     Returns
@@ -137,18 +145,24 @@ def exceedance(
     >>> draws = np.random.default_rng(0).normal(3 * mesh.nodes[:, 0], size=(200, 6))
     >>> ax = spde.plot.exceedance(mesh, draws, level=1.0, prob=0.9)
     """
+    if prob is not None and space_of(mesh).has_heights:
+        raise TypeError(
+            "`prob` outlines a region on a flat map. In three dimensions, draw it with "
+            'plot.field(mesh, spde.excursion(mesh, draws, level)["region"]).'
+        )
     chosen, titles = _chosen_times(mesh, draws, time)
     shares = risk.exceedance(mesh, chosen, level)
     joint = None if prob is None else risk.excursion(mesh, chosen, level, prob=prob)["probability"]
     if not space_of(mesh).is_line:
         kwargs = {"cmap": "cividis", "vmin": 0, "vmax": 1} | kwargs
-    axes = _draw(mesh, shares, titles, f"probability of exceeding {level:.4g}", ax, kwargs)
+    label = f"probability of exceeding {level:.4g}"
+    axes = _draw(mesh, shares, titles, label, ax, kwargs, slices=slices)
     if joint is not None and prob is not None:
         for panel, values in zip(axes, np.atleast_2d(joint), strict=True):
             _outline(panel, mesh, values, prob)
         axes[0].plot([], [], color=VERMILION, label=f"{100 * prob:g}% excursion region")
         axes[0].legend(fontsize="small")
-    return axes if shares.ndim == 2 else axes[0]
+    return axes if shares.ndim == 2 or len(axes) > 1 else axes[0]
 
 
 def _chosen_times(
@@ -181,7 +195,7 @@ def panels_over(
 
 def _along(mesh: Mesh, places: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     if places is None:
-        return along_line(mesh)
+        return space_of(mesh).in_order()
     order = np.argsort(places[:, 0])
     return places[order, 0], order
 
@@ -194,9 +208,16 @@ def _draw(
     ax: Axes | np.ndarray | None,
     style: dict[str, Any],
     places: np.ndarray | None = None,
+    slices: Mapping[str, ArrayLike] | None = None,
 ) -> np.ndarray:
     """Draw a panel for each row of values, which lie at the nodes unless given `places`."""
-    rows = np.atleast_2d(values)
+    rows, space = np.atleast_2d(values), space_of(mesh)
+    if space.dim == 3 and places is None:
+        return _draw_slices(space, rows, titles, label, ax, style, slices)
+    if slices is not None:
+        raise TypeError("`slices` is for the values at the nodes of a volume.")
+    if space.has_heights and (places is None or places.shape[1] == 3):
+        return _draw_in_space(space, rows, titles, label, ax, style, places)
     axes = panels(ax, len(rows), panel_size(space_of(mesh).bounds, len(rows)))
     for panel, title in zip(axes, titles, strict=True):
         if title:
@@ -210,11 +231,10 @@ def _draw(
                 panel.sharey(axes[0])
         return axes
 
-    space = space_of(mesh)
     if places is not None:
         grid = as_rasters(places, rows)
     else:
-        grid = None if isinstance(space, Network) else _rasters(mesh, rows)
+        grid = _rasters(mesh, rows) if space.paths is None else None
     layers = rows if grid is None else grid[0]
     norm = colour_scale(layers, style)
     for panel, layer in zip(axes, layers, strict=True):
@@ -223,12 +243,52 @@ def _draw(
         elif places is not None:
             dots = {"s": dot_size(len(layer)), "linewidths": 0} | style
             image = panel.scatter(*places.T, c=layer, norm=norm, **dots)
-        elif isinstance(space, Network):
-            image = paint_network(space, panel, layer, norm=norm, **style)
+        elif space.paths is not None:
+            image = paint_network(space.paths, space.cells, panel, layer, norm=norm, **style)
         label_map(panel, mesh)
         if len(axes) > 1 and ax is None:
             panel.label_outer()
     colour_bar(axes, image, label)
+    return axes
+
+
+def _draw_slices(
+    space: Space,
+    rows: np.ndarray,
+    titles: list[str],
+    label: str,
+    ax: Axes | np.ndarray | None,
+    style: dict[str, Any],
+    slices: Mapping[str, ArrayLike] | None,
+) -> np.ndarray:
+    cuts = solids.chosen_slices(space, slices, _SLICES if len(rows) == 1 else 1)
+    images = np.stack([solids.sliced(space, rows, *cut) for cut in cuts], axis=1)
+    axes = panels(ax, count := len(rows) * len(cuts), panel_size(space.bounds, count))
+    norm, pairs = colour_scale(images, style), itertools.product(titles, cuts)
+    for panel, layer, (title, (axis, level)) in zip(axes, np.vstack(images), pairs, strict=True):
+        image = solids.paint_slice(panel, space, layer, axis, norm=norm, **style)
+        panel.set_title(f"{title}, {space.axis_names[axis]} = {level:.7g}".removeprefix(", "))
+    colour_bar(axes, image, label)
+    return axes
+
+
+def _draw_in_space(
+    space: Space,
+    rows: np.ndarray,
+    titles: list[str],
+    label: str,
+    ax: Axes | np.ndarray | None,
+    style: dict[str, Any],
+    places: np.ndarray | None,
+) -> np.ndarray:
+    axes, norm = panels(ax, len(rows), (4.8, 4.2), projection="3d"), colour_scale(rows, style)
+    for panel, row, title in zip(axes, rows, titles, strict=True):
+        if places is None:
+            image = solids.paint_surface(panel, space, row, norm=norm, **style)
+        else:
+            image = solids.paint_dots(panel, space, places, row, norm=norm, **style)
+        panel.set_title(title or panel.get_title())
+    axes[0].figure.colorbar(image, ax=list(axes), label=label, shrink=0.6)
     return axes
 
 
@@ -259,11 +319,11 @@ def _rasters(mesh: Mesh, rows: np.ndarray) -> tuple[np.ndarray, list[float]]:
 
 def _outline(ax: Axes, mesh: Mesh, joint: np.ndarray, prob: float) -> None:
     if space_of(mesh).is_line:
-        x, order = along_line(mesh)
+        x, order = space_of(mesh).in_order()
         ax.plot(x, np.where(joint[order] >= prob, 1, np.nan), color=VERMILION, linewidth=3)
         return
-    if isinstance(space := space_of(mesh), Network):
-        outline_network(space, ax, joint >= prob)
+    if (paths := space_of(mesh).paths) is not None:
+        outline_network(paths, mesh.triangles, ax, joint >= prob)
         return
     # Between nodes the statement holds only where every corner of the cell is in the region.
     (raster,), extent = _rasters(mesh, (joint >= prob)[None])

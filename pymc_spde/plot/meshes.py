@@ -8,11 +8,10 @@ import numpy as np
 import shapely
 
 from pymc_spde._types import Geometries, Points
-from pymc_spde.mesh import Mesh, require_mesh, space_of
-from pymc_spde.mesh.geometry.network import Network
-from pymc_spde.mesh.geometry.sphere import Sphere
+from pymc_spde.mesh import Mesh, Space, require_mesh, space_of
 from pymc_spde.plot.axes import BLUE, GREY, ORANGE, VERMILION, label_map, one_axes
 from pymc_spde.plot.networks import straight_sides
+from pymc_spde.plot.solids import draw_cells
 from pymc_spde.precision.barrier import land_cells
 
 if TYPE_CHECKING:
@@ -31,7 +30,8 @@ def mesh(
     Parameters
     ----------
     mesh : Mesh
-        A sphere is drawn in longitude and latitude.
+        A sphere is drawn in longitude and latitude. A surface is drawn in 3D, and so is a volume,
+        with its front half cut away.
     points : array_like or GeoSeries, optional
         The data's locations.
     barrier : polygon or array_like of bool, optional
@@ -51,10 +51,12 @@ def mesh(
     require_mesh(mesh)
     data = None if points is None else space_of(mesh).coordinates(points)
     blocked = np.zeros(len(mesh.triangles), bool) if barrier is None else land_cells(mesh, barrier)
-    ax = one_axes(ax)
-    if space_of(mesh).is_line:
+    ax = one_axes(ax, projection="3d" if space_of(mesh).has_heights else None)
+    if space_of(mesh).has_heights:
+        draw_cells(ax, space_of(mesh), data, blocked)
+    elif space_of(mesh).is_line:
         _draw_line(ax, mesh, data, blocked)
-    elif isinstance(space := space_of(mesh), Network):
+    elif (space := space_of(mesh)).paths is not None:
         _draw_network(ax, space, data, blocked)
         label_map(ax, mesh)
     else:
@@ -78,12 +80,13 @@ def _draw_line(ax: Axes, mesh: Mesh, data: np.ndarray | None, blocked: np.ndarra
     ax.set_box_aspect(0.25)
 
 
-def _draw_network(ax: Axes, space: Network, data: np.ndarray | None, blocked: np.ndarray) -> None:
+def _draw_network(ax: Axes, space: Space, data: np.ndarray | None, blocked: np.ndarray) -> None:
     from matplotlib.collections import LineCollection
 
+    assert space.paths is not None
     colours = np.where(blocked[space.paths.cells], ORANGE, GREY)
     ax.add_collection(
-        LineCollection(list(straight_sides(space)), colors=list(colours), linewidth=1)
+        LineCollection(list(straight_sides(space.paths)), colors=list(colours), linewidth=1)
     )
     ax.scatter(
         space.nodes[:, 0],
@@ -107,7 +110,7 @@ def _draw_triangles(ax: Axes, mesh: Mesh, data: np.ndarray | None, blocked: np.n
 
     space = space_of(mesh)
     corners = space.node_coordinates[mesh.triangles]
-    if isinstance(space, Sphere):
+    if space.is_globe:
         corners, blocked = _across_the_date_line(corners, blocked)
         ax.set(xlim=(-180, 180), ylim=(-90, 90))
     if blocked.any():
@@ -121,7 +124,7 @@ def _draw_triangles(ax: Axes, mesh: Mesh, data: np.ndarray | None, blocked: np.n
         outline = [shapely.get_coordinates(ring) for ring in rings]
         ax.add_collection(LineCollection(outline, color=BLUE, linewidth=1, zorder=2.5))
     if data is not None:
-        x = (data[:, 0] + 180) % 360 - 180 if isinstance(space, Sphere) else data[:, 0]
+        x = (data[:, 0] + 180) % 360 - 180 if space.is_globe else data[:, 0]
         _draw_points(ax, x, data[:, 1])
     label_map(ax, mesh)
 

@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pymc_spde.mesh import Mesh, require_mesh, space_of
-from pymc_spde.mesh.geometry.network import Network
-from pymc_spde.mesh.geometry.sphere import Sphere
 from pymc_spde.mesh.marks import require_fitted_mesh
 from pymc_spde.mesh.reading.numbers import as_array
-from pymc_spde.plot.axes import BLUE, along_line, one_axes
+from pymc_spde.plot.axes import BLUE, one_axes
+from pymc_spde.plot.maps import field
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +42,12 @@ def hat(mesh: Mesh, node: int, *, ax: Axes | None = None) -> Axes:
     require_mesh(mesh)
     if not isinstance(node, int | np.integer) or not 0 <= node < mesh.n_nodes:
         raise ValueError(f"`node` must be an index from 0 to {mesh.n_nodes - 1}, not {node!r}.")
-    ax = surface(mesh, np.arange(mesh.n_nodes) == node, ax=ax)
+    if space_of(mesh).dim == 3:  # the slice through the node
+        values, through = 1.0 * (np.arange(mesh.n_nodes) == node), {"z": mesh.nodes[node, 2]}
+        ax = field(mesh, values, slices=through, ax=ax)
+    else:
+        ax = surface(mesh, np.arange(mesh.n_nodes) == node, ax=ax)
+    assert ax is not None
     ax.set_title(f"hat function of node {node}")
     return ax
 
@@ -55,7 +59,7 @@ def surface(mesh: Mesh, values: ArrayLike, *, ax: Axes | None = None) -> Axes:
     ----------
     mesh : Mesh
         A line gives a curve. In 3D, a plane gives a surface, a network curves, and a sphere a globe
-        with that relief.
+        with that relief. A curved surface or a volume is coloured, as by `field`.
     values : array_like
         One number per node.
     ax : matplotlib.axes.Axes, optional
@@ -79,9 +83,11 @@ def surface(mesh: Mesh, values: ArrayLike, *, ax: Axes | None = None) -> Axes:
             f"`values` must be one finite number for each of the {mesh.n_nodes} nodes. "
             f"It has shape {heights.shape}."
         )
+    if space_of(mesh).has_heights:
+        return field(mesh, heights, ax=ax)
     if space_of(mesh).is_line:
         ax = one_axes(ax)
-        x, order = along_line(mesh)
+        x, order = space_of(mesh).in_order()
         ax.plot(x, heights[order], "o-", markersize=4)
         ax.set(xlabel="x", ylabel="value")
         return ax
@@ -89,13 +95,13 @@ def surface(mesh: Mesh, values: ArrayLike, *, ax: Axes | None = None) -> Axes:
     ax = one_axes(ax, projection="3d")
     if ax.name != "3d":
         raise ValueError('A surface needs axes made with projection="3d".')
-    if isinstance(space_of(mesh), Network):
+    if space_of(mesh).paths is not None:
         ends = np.column_stack([mesh.nodes, heights])[mesh.triangles]
         broken = np.concatenate([ends, np.full_like(ends[:, :1], np.nan)], axis=1)
         ax.plot(*broken.reshape(-1, 3).T, color=BLUE)
         ax.set(xlabel="x", ylabel="y", zlabel="value")
         return ax
-    if isinstance(space_of(mesh), Sphere):
+    if space_of(mesh).is_globe:
         relief = 0.3 * heights / (np.abs(heights).max() or 1.0)
         x, y, z = mesh.nodes.T * (1 + relief)
     else:
@@ -106,7 +112,7 @@ def surface(mesh: Mesh, values: ArrayLike, *, ax: Axes | None = None) -> Axes:
     )
     faces.set_array(heights[mesh.triangles].mean(axis=1))
     faces.set_clim(heights.min(), heights.max())
-    if isinstance(space_of(mesh), Sphere):
+    if space_of(mesh).is_globe:
         ax.set_aspect("equal")
         ax.set_axis_off()
         ax.figure.colorbar(faces, ax=ax, label="value", shrink=0.7)

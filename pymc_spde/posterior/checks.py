@@ -11,6 +11,7 @@ from scipy import stats
 from pymc_spde._types import FitResult, Seed
 from pymc_spde._warnings import warn
 from pymc_spde.distributions.introspection import FieldRecord, all_fields_in, outer_factors
+from pymc_spde.mesh import space_of
 from pymc_spde.posterior.convergence import convergence_findings
 from pymc_spde.posterior.footprint import Footprint, footprint
 from pymc_spde.posterior.parameters import (
@@ -21,7 +22,7 @@ from pymc_spde.posterior.parameters import (
 )
 from pymc_spde.posterior.report import Finding, Report
 
-# The rule of thumb in Bakka (2018).
+# The rule of thumb in Bakka (2018). In a volume both limits leave the same errors as in the plane.
 _EDGES_PER_RANGE = 5
 # With fewer, a correlation can be off by over 0.25, and the variance at a node by nearly half.
 _FEWEST_EDGES_PER_RANGE = 2
@@ -113,7 +114,13 @@ def _field_findings(
 ) -> Iterator[Finding | str]:
     """Ask of a field what its family says may be asked."""
     name, family = field.name, field.family
-    data = footprint(model, field.mesh) if family.is_matern else None
+    ratios = (
+        posterior_draws(idata, model, field.parameters["ratio"])
+        if family.has_vertical_range
+        else None
+    )
+    ratio = 1.0 if ratios is None else float(np.median(ratios))
+    data = footprint(model, field.mesh, ratio) if family.is_matern else None
     nodes, draws = ... if data is None else data.nodes, {}
     for parameter in family.scales:
         found = posterior_draws(idata, model, field.parameters[parameter], nodes)
@@ -124,6 +131,9 @@ def _field_findings(
     if data is not None:
         if "range" in draws:
             yield from _range_findings(name, draws["range"], data)
+        if "range" in draws and (space := space_of(field.mesh)).dim == 3:
+            down = np.median(draws["range"]) * ratio / space.stretch
+            yield f"{name}: range down {down:.3g}, which suits stretch={space.stretch / ratio:.2g}."
         yield from _station_findings(name, data)
     elif draws:
         yield f"{name}: {', '.join(f'{key} {np.median(v):.3g}' for key, v in draws.items())}."

@@ -31,9 +31,12 @@ class Footprint:
     crowded: float
 
 
-def footprint(model: pm.Model, mesh: Mesh) -> Footprint:
-    """Measure the mesh at the points where the model reads it, or else over the study region."""
-    space, points = space_of(mesh), projected_points(model, mesh)
+def footprint(model: pm.Model, mesh: Mesh, ratio: float = 1.0) -> Footprint:
+    """Measure the mesh at the points where the model reads it, or else over the study region.
+
+    Heights count as they do for a field whose range down is ``ratio`` times that across.
+    """
+    space, points = space_of(mesh).with_vertical_range(ratio), projected_points(model, mesh)
     if len(points):
         cells, weights = space.locate_cells(_thinned(points))
     else:
@@ -41,11 +44,11 @@ def footprint(model: pm.Model, mesh: Mesh) -> Footprint:
         weights = np.full((len(cells), space.dim + 1), 1 / (space.dim + 1))
     corners, edges = mesh.triangles[cells], space.edge_lengths(space.whole(cells))
     positions = np.einsum("pk,pkd->pd", weights, mesh.nodes[corners])
-    span = np.linalg.norm(np.ptp(positions, axis=0))
+    span = np.linalg.norm(np.ptp(space.stretched(positions), axis=0))
     if space.radius is not None and not space.is_line:
         span = min(span, np.pi * space.radius)
     visits = count_responses(model) / len(np.unique(points, axis=0)) if len(points) else 0.0
-    places, first = np.unique(positions, axis=0, return_index=True)
+    places, first = np.unique(space.stretched(positions), axis=0, return_index=True)
     nearest = KDTree(places).query(places, k=[2])[0][:, 0]
     crowded = np.mean((nearest < edges[first] / 2) & (weights[first].max(axis=1) < 0.99))
     return Footprint(

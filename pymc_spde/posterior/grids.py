@@ -39,7 +39,7 @@ def read_grid(mesh: Mesh, grid: Any) -> Grid:
     """Lay out a grid given as a cell size, as its axes, or as a raster to match."""
     space = space_of(mesh)
     space.require_grid()
-    names, crs = ("x", "y")[: space.dim], space.coordinate_crs
+    names, crs = ("x", "y", "z")[: space.dim], space.coordinate_crs
     if isinstance(grid, xr.DataArray | xr.Dataset):
         _require_upright(grid, names)
         if not set(names) <= set(grid.coords):
@@ -50,7 +50,7 @@ def read_grid(mesh: Mesh, grid: Any) -> Grid:
         axes = _axes_of_spacing(mesh, grid)
     else:
         axes = [grid] if space.dim == 1 else list(grid)
-        require_axes_in_order(axes, "grid")
+        require_axes_in_order(axes[:2], "grid")
     centres = [as_floats(axis, "grid") for axis in axes]
     if len(centres) != space.dim or not all(axis.ndim == 1 and axis.size for axis in centres):
         raise ValueError(
@@ -59,7 +59,7 @@ def read_grid(mesh: Mesh, grid: Any) -> Grid:
         )
     _require_room(np.array([len(axis) for axis in centres]))
 
-    points = np.column_stack([axis.ravel() for axis in np.meshgrid(*centres)])
+    points = np.column_stack([a.ravel() for a in np.meshgrid(*centres[::-1], indexing="ij")[::-1]])
     coords: dict[str, Any] = {
         name: (name, axis, {"axis": name.upper()})
         for name, axis in zip(names, centres, strict=True)
@@ -87,7 +87,7 @@ def _axes_of_spacing(mesh: Mesh, spacing: Any) -> list[np.ndarray]:
     if isinstance(spacing, str | bool) or not 0 < spacing < np.inf:
         raise ValueError(f"A cell size given as `grid` must be a positive number, not {spacing!r}.")
     space = space_of(mesh)
-    lower, upper = space.bounds
+    lower, upper = space.stretched(space.bounds)
     if space.dim == 1:
         counts = np.maximum(np.ceil((upper - lower) / spacing - 1e-9), 1)
         firsts = (lower + upper) / (2 * spacing) - counts / 2
@@ -98,7 +98,8 @@ def _axes_of_spacing(mesh: Mesh, spacing: Any) -> list[np.ndarray]:
     _require_room(counts)
     x, *others = (spacing * (f + np.arange(n) + 0.5) for f, n in zip(firsts, counts, strict=True))
     # Rasters run from north to south, and end at the poles.
-    return [x, *(y[(np.abs(y) <= 90) | (space.radius is None)][::-1] for y in others)]
+    rows = [y[(np.abs(y) <= 90) | (not space.is_globe)][::-1] for y in others[:1]]
+    return [x, *rows, *(z / space.stretch for z in others[1:])]
 
 
 def _require_room(counts: np.ndarray) -> None:

@@ -22,7 +22,7 @@ def pair_sums(
 ) -> np.ndarray:
     """Count pairs, and add their distances and squared differences, by direction and bin.
 
-    ``places`` are in three dimensions: in the plane z = 0, or on the unit sphere. The first
+    ``places`` are in three dimensions: in space, or on the unit sphere. The first
     direction is all pairs. The others are ``angles`` clockwise from north, which share the circle.
     """
     order = KDTree(places).indices

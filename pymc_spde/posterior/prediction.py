@@ -39,7 +39,8 @@ def predict(
         Where to predict. With neither `points` nor `grid`, the nodes.
     grid : float, tuple of arrays or xarray object, optional
         A cell size, the cell centres ``(x, y)``, or a raster whose cells and CRS to match. Cells
-        outside the mesh's study region are NaN. On a line, the centres are one array.
+        outside the mesh's study region are NaN. On a line, the centres are one array. In a volume
+        they are ``(x, y, z)``, and a cell's height is its size over the mesh's ``stretch``.
     time : int or array_like of int, optional
         For a space-time field: one 0-based index, or each point's. By default, every time.
     prob : float, default 0.95
@@ -50,8 +51,8 @@ def predict(
     Returns
     -------
     xarray.Dataset
-        ``mean``, ``sd``, ``lower`` and ``upper``, along ``point``, or along ``y`` and ``x``.
-        They describe the field, without the noise of a new observation.
+        ``mean``, ``sd``, ``lower`` and ``upper``, along ``point``, or along any ``z``, ``y`` and
+        ``x``. They describe the field, without the noise of a new observation.
 
     Examples
     --------

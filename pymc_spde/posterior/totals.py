@@ -39,8 +39,9 @@ def integrate(
     regions : polygon, line, or a collection of either, optional
         Shapely or GeoPandas geometries, in longitude and latitude on a sphere. A line gives the
         integral along it. On a network, a polygon stands for the stretches inside it. On an
-        interval, (start, end) pairs. By default, the mesh's study region, with a warning if
-        that is not one that you gave it.
+        interval, (start, end) pairs. In a volume, ``(polygon, bottom, top)``, or a box's lower and
+        upper corner. On a curved surface, True or False for each triangle. By default, the mesh's
+        study region, with a warning if that is not one that you gave it.
     transform : callable, optional
         An elementwise function to integrate in place of the field, such as ``np.exp``.
 

@@ -12,8 +12,8 @@ from pymc_spde._types import Points
 from pymc_spde._warnings import warn
 from pymc_spde.mesh.reading import crs
 from pymc_spde.mesh.reading.globe import to_unit_vectors
-from pymc_spde.mesh.reading.numbers import as_floats, as_length
-from pymc_spde.mesh.reading.points import as_degrees, as_places
+from pymc_spde.mesh.reading.numbers import as_floats, as_length, as_stretch
+from pymc_spde.mesh.reading.points import as_degrees, as_places, as_points, has_heights
 from pymc_spde.posterior.pairs import pair_sums
 
 _EARTH_KM = 6371.0
@@ -29,13 +29,14 @@ def variogram(
     max_distance: float | None = None,
     directions: int | ArrayLike | None = None,
     radius: float | None = None,
+    stretch: float = 1,
 ) -> xr.Dataset:
     """Measure how values differ with distance: half their mean squared difference, in bins.
 
     Parameters
     ----------
     points : array_like, GeoSeries or GeoDataFrame
-        One or two coordinates for each value.
+        One, two or three coordinates for each value. Distances are straight lines.
     values : array_like
         Measurements or residuals. Missing ones are left out.
     bins : int or array_like, default 15
@@ -44,10 +45,12 @@ def variogram(
         Where equal bins end. By default, a third of the diagonal of the points' bounding box.
     directions : int or array_like, optional
         Degrees clockwise from north, or a number of equally spaced ones from 0. Each takes the
-        pairs within 90° divided by their number.
+        pairs within 90° divided by their number, as seen from above.
     radius : float, optional
         Reads the points as longitude and latitude on a sphere, as `Mesh.sphere` does. It is 6371,
         for kilometres, if their CRS is geographic.
+    stretch : float, default 1
+        Heights count so many times as much as lengths, as in `Mesh.volume`.
 
     Returns
     -------
@@ -67,7 +70,12 @@ def variogram(
     if radius is None and crs.is_geographic(crs.crs_of(points)):
         radius = _EARTH_KM
     unit = 1.0 if radius is None else as_length(radius, "radius")
-    given = as_places(points) if radius is None else as_degrees(points)
+    if radius is None and has_heights(points):
+        given = as_points(points, 3) * [1, 1, as_stretch(stretch)]
+    elif stretch != 1:
+        raise TypeError("stretch needs points with three coordinates, and no radius.")
+    else:
+        given = as_places(points) if radius is None else as_degrees(points)
     is_unknown = radius is None and given.shape[1] == 2 and crs.crs_of(points) is None
     if is_unknown and len(given) and crs.look_like_degrees(given, points):
         warn(

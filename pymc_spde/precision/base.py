@@ -226,6 +226,8 @@ class Family:
     is_matern
         Whether the correlation in space is Matérn's, for the parameters ``range`` and ``alpha``.
         Only then is the mesh judged against the range, and the correlation drawn.
+    has_vertical_range
+        Whether the range down is the parameter ``ratio`` times that across.
     time_gaps
         The steps in time, if they should be short beside the parameter ``time_range``.
     time_axes
@@ -239,7 +241,7 @@ class Family:
     mesh: Mesh | None = None
     scales: tuple[str, ...] = ()
     shares: tuple[str, ...] = ()
-    is_matern = False
+    is_matern = has_vertical_range = False
     time_gaps: np.ndarray | None = None
     time_axes: tuple[tuple[int, pd.Index | None], ...] = ()
     area_axes: tuple[tuple[int, pd.Index], ...] = ()

@@ -8,8 +8,10 @@ from scipy import integrate, optimize, sparse
 
 from pymc_spde._graph_types import Tensor
 from pymc_spde.mesh import Mesh, space_of
+from pymc_spde.mesh.geometry.simplices import hat_gradients, sizes
 from pymc_spde.ops.matrix import constant
 from pymc_spde.ops.products import constant_dot
+from pymc_spde.precision.anisotropy import UNIT_TENSORS
 
 
 def _facets(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
@@ -51,24 +53,27 @@ class RobinEdge:
     """The boundary's lumped mass."""
 
     def __init__(self, mesh: Mesh, land: np.ndarray | None) -> None:
-        facets, cells = _facets(mesh)
+        (facets, cells), space = _facets(mesh), space_of(mesh)
         self.is_land = None if land is None else land[cells]
-        self.sides = np.diff(mesh.nodes[facets], axis=1)[:, 0] if space_of(mesh).dim == 2 else None
-        owner = np.repeat(np.arange(len(facets)), space_of(mesh).dim)
-        shares = np.full(facets.size, 1 / space_of(mesh).dim)
+        # A facet's normal, times its size, is d V times the gradient of the far corner's hat.
+        corners = space.corners(cells)
+        far = np.argmin(np.any(space.cells[cells][:, :, None] == facets[:, None], axis=2), axis=1)
+        gradients = hat_gradients(corners)[np.arange(len(cells)), far]
+        self.normals = space.dim * sizes(corners)[:, None] * gradients
+        owner = np.repeat(np.arange(len(facets)), space.dim)
+        shares = np.full(facets.size, 1 / space.dim)
         self.to_nodes = sparse.csr_array(
             (shares, (facets.ravel(), owner)), shape=(mesh.n_nodes, len(facets))
         )
 
     def lengths(self, tensor: list[Tensor] | None, fraction: Tensor) -> Tensor:
         """Return each node's share of the boundary, measured as the field measures distance."""
-        if self.sides is None:
-            lengths = constant(np.ones(self.to_nodes.shape[1]))
-        elif tensor is None:
-            lengths = constant(np.linalg.norm(self.sides, axis=1))
+        if tensor is None:
+            lengths = constant(np.linalg.norm(self.normals, axis=1))
         else:
-            (dx, dy), (xx, xy, yy) = self.sides.T, tensor
-            lengths = pt.sqrt(xx * dy**2 - 2 * xy * dx * dy + yy * dx**2)
+            units = UNIT_TENSORS[self.normals.shape[1]]
+            squares = (np.sum(self.normals @ unit * self.normals, axis=1) for unit in units)
+            lengths = pt.sqrt(sum(w * own for w, own in zip(tensor, squares, strict=True)))
         if self.is_land is not None:
             lengths = lengths * pt.switch(self.is_land, fraction, 1.0)
         return constant_dot(self.to_nodes, lengths)

@@ -64,6 +64,9 @@ class MaternFamily(Family):
 
     def __post_init__(self) -> None:
         self.shape, self.scales, self.is_matern = (self.mesh.n_nodes,), ("range", "sigma"), True
+        is_anisotropic = len(self.discretisation.stiffness[0]) > 1
+        self.has_vertical_range = is_anisotropic and space_of(self.mesh).dim == 3
+        self.scales += ("ratio",) * self.has_vertical_range
 
     def precision(self, parameters: Parameters) -> Precision:
         """Build the precision."""
@@ -81,6 +84,8 @@ class MaternFamily(Family):
         else:
             kappa = pt.sqrt(8 * (alpha - space_of(mesh).dim / 2)) / range_
             log_tau = log_variance(mesh, kappa, alpha) / 2
+        if self.has_vertical_range:  # the variance is inversely proportional to √det H
+            log_tau = log_tau - pt.log(parameters["ratio"]) / 2
         rate = robin_rate(max(fixed_nu, 0.5)) if self.discretisation.robin else 0.0
         operator = self.discretisation.operator(kappa, rate, parameters)
 

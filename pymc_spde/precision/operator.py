@@ -14,7 +14,7 @@ from pymc_spde.interpreter import evaluate, is_constant
 from pymc_spde.linalg import Pattern
 from pymc_spde.linalg.anchors import Anchors
 from pymc_spde.linalg.logdet_table import LogDetTable
-from pymc_spde.mesh import Mesh
+from pymc_spde.mesh import Mesh, space_of
 from pymc_spde.ops.base import pick
 from pymc_spde.ops.matrix import SparseMatrix, constant
 from pymc_spde.ops.polynomial import PolynomialMatrix
@@ -53,7 +53,7 @@ class Discretisation:
         self.nodes = interior_nodes(mesh) if boundary == "dirichlet" else np.arange(mesh.n_nodes)
         self.is_pinned = boundary == "dirichlet"
         self.robin = RobinEdge(mesh, land) if boundary == "robin" else None
-        self.extent = float(np.linalg.norm(np.ptp(mesh.nodes, axis=0)))
+        self.extent = float(np.linalg.norm(space_of(mesh).stretched(np.ptp(mesh.nodes, axis=0))))
 
         def restricted(matrix: sparse.csr_array) -> tuple[Pattern, np.ndarray]:
             is_whole = len(self.nodes) == mesh.n_nodes
@@ -65,7 +65,7 @@ class Discretisation:
             self.mass = np.zeros_like(self.mass)
             self.mass[self.diagonal] = lumped_mass(mesh)[self.nodes]
         regions = [None] if land is None else [1.0 * ~land, 1.0 * land]
-        tensors = anisotropy.UNIT_TENSORS if is_anisotropic else [None]
+        tensors = anisotropy.UNIT_TENSORS[space_of(mesh).dim] if is_anisotropic else [None]
         self.areas = [lumped_mass(mesh, region)[self.nodes] for region in regions]
         self.stiffness = [
             [restricted(stiffness_matrix(mesh, region, tensor))[1] for tensor in tensors]

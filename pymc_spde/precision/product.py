@@ -140,6 +140,7 @@ class ProductFamily(Family):
         self.shape, self.mesh = (*outer.shape, *inner.shape), inner.mesh
         self.scales, self.shares = inner.scales, inner.shares
         self.is_matern, self.time_gaps = inner.is_matern, inner.time_gaps
+        self.has_vertical_range = inner.has_vertical_range
         self.time_axes = (*((axis - depth, t) for axis, t in outer.time_axes), *inner.time_axes)
         self.area_axes = (*((axis - depth, a) for axis, a in outer.area_axes), *inner.area_axes)
 

@@ -37,7 +37,7 @@ CASES = [
     (lambda: matern(mass="diagonal"), "lumped"),
     (lambda: matern(anisotropy=2.0), r"\(ratio, angle\)"),
     (lambda: matern(anisotropy=(0, 1)), "ratio is positive"),
-    (lambda: matern(CIRCLE, anisotropy=(2, 1)), "flat, two-dimensional"),
+    (lambda: matern(CIRCLE, anisotropy=(2, 1)), "flat mesh, or in a volume"),
     (lambda: matern(CIRCLE, boundary="robin"), "no boundary"),
     (lambda: matern(noise=sparse.eye_array(20), alpha=3), "even alpha"),
     (lambda: matern(noise=matern(LOOKALIKE)), "another mesh"),

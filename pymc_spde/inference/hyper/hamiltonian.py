@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import optimize, special
 
 from pymc_spde.inference.hyper.integral import Integral
 from pymc_spde.inference.hyper.mixture_fit import moments
@@ -34,9 +35,15 @@ def gradient_of(marginal: Marginal, theta: np.ndarray, start: Expansion) -> np.n
 
 
 def by_chains(
-    rough: Integral, budget: int, evaluate: Evaluate, rng: np.random.Generator, each: Each
+    rough: Integral,
+    drawn: list[Estimate],
+    log_proposal: Callable[[np.ndarray], np.ndarray],
+    budget: int,
+    evaluate: Evaluate,
+    rng: np.random.Generator,
+    each: Each,
 ) -> Integral:
-    """Replace weighted values by those of chains. The weights still give the integral."""
+    """Replace weighted values by those of chains. ``drawn`` are those that the proposal gave."""
     search = rough.search
     (mode,), counts = search.modes, rough.weights / np.sum(rough.weights**2)
     root = moments(rough.thetas, counts, mode.root, strength=4.0 * len(mode.theta))[1]
@@ -44,15 +51,19 @@ def by_chains(
     starts = rough.thetas[np.argsort(rough.log_weights)[-_CHAINS:]]
     given = mode.theta, root, mode.warm_start, budget // _CHAINS, evaluate
     items = [(start, *given, own) for start, own in zip(starts, rng.spawn(_CHAINS), strict=True)]
-    paths, visited = zip(*each(_chain, search.marginal, items), strict=True)
-    thetas = np.concatenate(paths)
+    visited = [estimate for path in each(_chain, search.marginal, items) for estimate in path]
+    thetas = np.array([estimate.theta for estimate in visited])
+    ratios = [
+        [estimate.value for estimate in own] - log_proposal(np.array([e.theta for e in own]))
+        for own in (drawn, visited)
+    ]
     weights = np.full(len(thetas), 1 / len(thetas))
     error = coverage_error(intervals(thetas, weights), thetas, weights) * _slowness(thetas) ** 0.5
     return replace(
         rough,
-        estimates=[*mode.probes[:1], *(estimate for own in visited for estimate in own)],
+        estimates=[*mode.probes[:1], *dict.fromkeys(visited)],
         thetas=thetas,
-        log_weights=np.full(len(thetas), rough.log_evidence),
+        log_weights=np.full(len(thetas), _bridged(*ratios)),
         interval_error=error,
         evaluations=rough.evaluations + budget,
     )
@@ -67,8 +78,8 @@ def _chain(
     budget: int,
     evaluate: Evaluate,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, list[Estimate]]:
-    """Return the path after tuning, and the estimates at its distinct values."""
+) -> list[Estimate]:
+    """Return the path after tuning."""
 
     def remainder(white: np.ndarray) -> np.ndarray:
         at = centre + root @ white
@@ -86,7 +97,20 @@ def _chain(
             dynamics.learn(chance)
         else:
             path.append(here)
-    return np.array([estimate.theta for estimate in path]), list(dict.fromkeys(path))
+    return path
+
+
+def _bridged(proposed: np.ndarray, visited: np.ndarray) -> float:
+    """Find the log integral from the log weights of both samples (Meng and Wong 1996).
+
+    It is the level at which each sample expects as many of its values to belong to the other.
+    """
+
+    def excess(level: float) -> float:
+        odds = np.log(len(visited) / len(proposed)) - level
+        return special.expit(proposed + odds).sum() - special.expit(-visited - odds).sum()
+
+    return optimize.brentq(excess, visited.min() - 50, max(proposed.max(), visited.max()) + 50)
 
 
 def _slowness(thetas: np.ndarray) -> float:

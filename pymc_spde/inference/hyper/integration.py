@@ -35,7 +35,7 @@ _ACCURATE = 0.015
 _PER_HYPERPARAMETER, _MAX_VALUES = 3, 4096
 # Weights that leave the first error after so many values will not end well. Chains then get the
 # third number of values by default, and are not worth starting with fewer than the fourth.
-_HOPELESS, _FAIR_TRIAL, _CHAINS_VALUES, _CHAINS_LEAST = 0.05, 512, 8192, 2000
+_HOPELESS, _FAIR_TRIAL, _CHAINS_VALUES, _CHAINS_LEAST = 0.05, 512, 12_000, 2000
 # With fewer hyperparameters, weights do no worse than chains.
 MANY = 8
 # So many emulated values leave the intervals an error of about half of what is allowed.
@@ -105,7 +105,9 @@ def integrate(
         evaluations=budget - left + len(drawn),
         failures=lost / len(drawn),
     )
-    return by_chains(found, for_chains, _evaluated, rng, each) if for_chains else found
+    if not for_chains:
+        return found
+    return by_chains(found, drawn, partial(_blend, rounds), for_chains, _evaluated, rng, each)
 
 
 def _evaluated(

@@ -19,7 +19,6 @@ class Line(Space):
         return locate_on_line(self.nodes[:, 0], xy[:, 0], self.period)
 
     def in_order(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the positions and numbers of the nodes from end to end, for drawing a curve."""
         return self.nodes[:, 0], np.arange(len(self.nodes))
 
     def polygon(self, region: object, name: str) -> shapely.Geometry:
@@ -58,9 +57,6 @@ class Interval(Line):
     """A line with two ends."""
 
     kind = "interval"
-
-    def boundary_facets(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.array([[0], [len(self.nodes) - 1]]), np.array([0, len(self.cells) - 1])
 
     def gaps_to_boundary(self, xy: np.ndarray) -> np.ndarray:
         return np.abs(xy - self.nodes[[0, -1], 0]).min(axis=1)

@@ -28,6 +28,7 @@ class Network(Space):
     """
 
     kind = "network"
+    paths: Paths
     how_to_hold_regions = (
         "Give lines that run along the network, or give Mesh.network a larger snap"
     )
@@ -63,11 +64,6 @@ class Network(Space):
 
     def corners(self, cells: slice | np.ndarray = slice(None)) -> np.ndarray:
         return self.paths.ends[cells, :, None]
-
-    def boundary_facets(self) -> tuple[np.ndarray, np.ndarray]:
-        ends = self.cells.ravel()
-        tips = np.flatnonzero(np.bincount(ends)[ends] == 1)
-        return ends[tips, None], tips // 2
 
     @property
     def bounds(self) -> np.ndarray:

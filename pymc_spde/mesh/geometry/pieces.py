@@ -10,7 +10,9 @@ import shapely
 # Below either of these, halving the work costs more than it saves.
 _FEW_SHAPES, _FEW_VERTICES = 16, 64
 
-# The barycentric corners of the children of a halved segment and a quartered triangle.
+# The children of a tetrahedron (Bey 1995), whose corners lie midway between two of its own.
+_EIGHTHS = "00010203 01111213 02122223 03132333 01020313 01021213 02031323 02121323"
+# The barycentric corners of the children of a segment, a triangle and a tetrahedron.
 _CHILDREN = {
     2: np.array([[[2, 0], [1, 1]], [[1, 1], [0, 2]]]) / 2,
     3: np.array(
@@ -22,6 +24,7 @@ _CHILDREN = {
         ]
     )
     / 2,
+    4: np.eye(4)[[int(k) for k in _EIGHTHS.replace(" ", "")]].reshape(8, 4, 2, 4).mean(axis=2),
 }
 
 
@@ -54,7 +57,7 @@ class Pieces:
 
     @property
     def dim(self) -> int:
-        """1 for segments, and 2 for triangles."""
+        """1 for segments, 2 for triangles, and 3 for tetrahedra."""
         return self.corners.shape[1] - 1
 
     @property

@@ -48,14 +48,6 @@ class Plane(Space):
     def _find(self, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._locator(xy)
 
-    def boundary_facets(self) -> tuple[np.ndarray, np.ndarray]:
-        start, end = self.cells.ravel(), np.roll(self.cells, -1, axis=1).ravel()
-        edges = np.minimum(start, end) * len(self.nodes) + np.maximum(start, end)
-        order = np.argsort(edges)
-        differs = np.r_[True, np.diff(edges[order]) != 0, True]
-        unshared = np.sort(order[differs[:-1] & differs[1:]])
-        return np.column_stack([start[unshared], end[unshared]]), unshared // 3
-
     def gaps_to_boundary(self, xy: np.ndarray) -> np.ndarray:
         sides = shapely.linestrings(self.nodes[self.boundary_facets()[0]])
         # GEOS measures the way to every side in a leaf, so small leaves are quickest.

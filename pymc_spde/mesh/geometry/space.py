@@ -8,6 +8,7 @@ straight. Its *weights* are its barycentric coordinates in that cell, which inte
 from __future__ import annotations
 
 import hashlib
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import ClassVar, TypeAlias
@@ -16,13 +17,17 @@ import numpy as np
 import shapely
 
 from pymc_spde._warnings import warn
+from pymc_spde.mesh.geometry import simplices
+from pymc_spde.mesh.geometry.paths import Paths
 from pymc_spde.mesh.geometry.pieces import Pieces
+from pymc_spde.mesh.geometry.prisms import Prism
+from pymc_spde.mesh.reading.cells import facets_of, group_starts
 from pymc_spde.mesh.reading.numbers import name_rows
 from pymc_spde.mesh.reading.points import as_points
 from pymc_spde.mesh.reading.polygons import as_polygon, as_polygons
 
-# A polygon, some lines, or on an interval a (start, end) pair.
-Region: TypeAlias = shapely.Geometry | np.ndarray
+# A polygon, some lines, a prism, an interval's (start, end) pair, or a mask of a surface's cells.
+Region: TypeAlias = shapely.Geometry | Prism | np.ndarray
 
 # Pieces take about a hundred bytes each, and their quadrature ten times that.
 _MAX_PIECES = 5_000_000
@@ -47,6 +52,12 @@ class Space:
         The mesh's own CRS, as text.
     radius
         That of a circle or a sphere. None where the space does not close on itself.
+    is_globe
+        Whether its coordinates are longitude and latitude, which wrap around.
+    paths
+        The bends that a network's cells follow.
+    stretch
+        How many times as much heights count as lengths, in a volume.
     """
 
     kind: ClassVar[str]
@@ -55,6 +66,9 @@ class Space:
     how_to_hold_regions: ClassVar[str] = "Enlarge the mesh, or cut the regions to it"
     radius: float | None = None
     period: float | None = None
+    is_globe: ClassVar[bool] = False
+    paths: Paths | None = None
+    stretch = 1.0
 
     def __init__(self, nodes: np.ndarray, cells: np.ndarray, crs: str | None = None) -> None:
         # Adding zero copies, and turns -0.0 into 0.0 for the mark's sake.
@@ -64,7 +78,7 @@ class Space:
         self.crs = crs
 
     def __repr__(self) -> str:
-        cells, lengths = "triangles" if self.dim == 2 else "segments", self.edge_lengths()
+        cells, lengths = ("segments", "triangles", "tetrahedra")[self.dim - 1], self.edge_lengths()
         facts = [f"{len(self.nodes):,} nodes", f"{len(self.cells):,} {cells}", *self._extent()]
         facts.append(f"edge {np.median(lengths):.3g} (median) to {lengths.max():.3g}")
         if self.crs is not None:
@@ -72,7 +86,7 @@ class Space:
         return f"<Mesh ({self.kind}): {', '.join(facts)}>"
 
     def _extent(self) -> list[str]:
-        sides = zip("xy", self.nodes.min(axis=0), self.nodes.max(axis=0), strict=False)
+        sides = zip("xyz", self.nodes.min(axis=0), self.nodes.max(axis=0), strict=False)
         return [f"{axis} {low:.7g} to {high:.7g}" for axis, low, high in sides]
 
     @cached_property
@@ -88,7 +102,7 @@ class Space:
 
     @property
     def dim(self) -> int:
-        """1 if the cells are segments, and 2 if they are triangles."""
+        """1 if the cells are segments, 2 if they are triangles, and 3 for tetrahedra."""
         return self.cells.shape[1] - 1
 
     @property
@@ -96,7 +110,24 @@ class Space:
         """Whether a point is one number: on an interval or a circle, but not on a network."""
         return len(self.axis_names) == 1
 
+    @property
+    def has_heights(self) -> bool:
+        """Whether a point is three numbers: in a volume or on a surface."""
+        return len(self.axis_names) == 3
+
+    def in_order(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the positions and numbers of a line's nodes, from end to end."""
+        raise NotImplementedError
+
+    def with_vertical_range(self, ratio: float) -> Space:
+        """Return the space in which a field is isotropic, given its range down over that across."""
+        return self
+
     # Points
+
+    def stretched(self, xy: np.ndarray) -> np.ndarray:
+        """Scale places among the nodes, so that their distances are those that a field feels."""
+        return xy
 
     @property
     def coordinate_crs(self) -> str | None:
@@ -165,13 +196,13 @@ class Space:
         """Return the longest edge of each cell or piece, as a chord on the sphere."""
         corners = self.corners() if pieces is None else pieces.corners @ self.corners(pieces.cells)
         lengths = np.zeros(len(corners))
-        for k in range(corners.shape[1]):
-            lengths = np.maximum(lengths, np.linalg.norm(corners[:, k] - corners[:, k - 1], axis=1))
+        for i, j in itertools.combinations(range(corners.shape[1]), 2):
+            lengths = np.maximum(lengths, np.linalg.norm(corners[:, i] - corners[:, j], axis=1))
         return lengths
 
     def measures(self, corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return each cell's length or area, as it is stretched at the place with these weights."""
-        return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / self.dim
+        """Return each cell's true size, as it is stretched at the place with these weights."""
+        return simplices.sizes(corners)
 
     def whole(self, cells: np.ndarray | None = None) -> Pieces:
         """Take some cells uncut, or all."""
@@ -192,9 +223,13 @@ class Space:
     def boundary_facets(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the boundary's facets, of shape (b, dim), and the cell that owns each.
 
-        Facets are edges in the plane, with the mesh on their left, and otherwise end nodes.
+        They are the faces, edges or end nodes that only one cell has. In the plane, the mesh is on
+        their left.
         """
-        return np.empty((0, self.dim), dtype=np.int64), np.empty(0, dtype=np.int64)
+        facets = facets_of(self.cells)
+        order, starts = group_starts(facets)
+        unshared = np.sort(order[starts[:-1] & starts[1:]])
+        return facets[unshared], unshared // (self.dim + 1)
 
     def gaps_to_boundary(self, xy: np.ndarray) -> np.ndarray:
         """Measure the way to where the mesh was cut off, which is endless if it never was."""
@@ -203,8 +238,8 @@ class Space:
     # The study region
 
     @property
-    def study_region(self) -> shapely.Geometry | None:
-        """The polygon that maps and totals default to. None stands for the whole mesh."""
+    def study_region(self) -> shapely.Geometry | Prism | None:
+        """The region that maps and totals default to. None stands for the whole mesh."""
         return None
 
     @property
@@ -291,4 +326,4 @@ class Space:
 
     def centred_in(self, polygon: shapely.Geometry) -> np.ndarray:
         """Tell which cells have their centre inside a polygon."""
-        return shapely.contains_xy(polygon, self.cell_centres())
+        return shapely.contains_xy(polygon, self.cell_centres()[:, :2])

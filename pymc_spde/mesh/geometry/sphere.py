@@ -29,7 +29,7 @@ class Sphere(Space):
         Whether the mesh was made for points in one part of the globe. Without it, its edges decide.
     """
 
-    kind, axis_names = "sphere", ("longitude", "latitude")
+    kind, axis_names, is_globe = "sphere", ("longitude", "latitude"), True
     radius: float
 
     def __init__(

@@ -68,7 +68,8 @@ def convert(xy: np.ndarray, source: str | None, target: str | None) -> np.ndarra
     """Move coordinates to another CRS, if both are known."""
     if source is None or target is None or source == target:
         return xy
-    converted = convert_or_lose(xy, source, target)
+    # Heights stay as they are.
+    converted = np.column_stack([convert_or_lose(xy[:, :2], source, target), xy[:, 2:]])
     failed = ~np.isfinite(converted).all(axis=1)
     if failed.any():
         raise ValueError(

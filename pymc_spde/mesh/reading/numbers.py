@@ -105,6 +105,16 @@ def as_length(value: object, name: str, *, allow_zero: bool = False) -> float:
     return length
 
 
+def as_stretch(value: object) -> float:
+    """Return the factor by which heights count more than lengths."""
+    if not 1e-30 < (stretch := as_number(value, "stretch")) < 1e30:
+        raise ValueError(
+            f"stretch must be positive, not {stretch:g}. It is the range across over the range "
+            "down, roughly."
+        )
+    return stretch
+
+
 def as_lengths(value: object, name: str, *, allow_zero: bool = False) -> list[float]:
     """Return one length, or an (inner, outer) pair."""
     array = as_floats(value, name).ravel()

@@ -26,12 +26,12 @@ def as_points(points: object, dim: int, crs: str | None = None, name: str = "poi
     """Return finite coordinates of shape (n, dim), in the given CRS."""
     geometries = as_geometries(points, name)
     if geometries is not None:
-        if dim != 2:
+        if dim == 1:
             raise TypeError(f"On a line, {name} must be numbers, not geometries.")
-        xy = as_floats(_point_coordinates(points, geometries, name), name)
+        xy = as_floats(_point_coordinates(points, geometries, dim, name), name)
         return reference.convert(xy, reference.crs_of(points), crs)
 
-    require_x_first(column_names(points), name)
+    require_x_first(column_names(points)[: 2 if dim == 3 else None], name)
     array = as_floats(points, name)
     if array.ndim <= 1 and (dim == 1 or array.size in (0, dim)):
         return array.reshape(-1, dim)
@@ -45,9 +45,19 @@ def as_points(points: object, dim: int, crs: str | None = None, name: str = "poi
 
 
 def as_places(points: object, name: str = "points") -> np.ndarray:
-    """Read points that no mesh goes with: one number for each, or two."""
+    """Read points that no mesh goes with: one number for each, or two. Any heights are dropped."""
+    if as_geometries(points, name) is None and has_heights(points):
+        return as_points(points, 3, name=name)[:, :2]
     is_line = as_geometries(points, name) is None and as_array(points, name).shape[1:] in ((), (1,))
     return as_points(points, 1 if is_line else 2, name=name)
+
+
+def has_heights(points: object) -> bool:
+    """Tell whether points have three columns, or are geometries at several heights."""
+    if (geometries := as_geometries(points, "points")) is None:
+        return as_array(points, "points").shape[1:] == (3,)
+    heights = shapely.get_coordinates(geometries, include_z=True)[:, 2]
+    return bool(len(heights) and np.ptp(heights) > 0)
 
 
 def as_degrees(points: object, name: str = "points") -> np.ndarray:
@@ -62,7 +72,7 @@ def as_degrees(points: object, name: str = "points") -> np.ndarray:
     return degrees
 
 
-def _point_coordinates(points: object, geometries: np.ndarray, name: str) -> np.ndarray:
+def _point_coordinates(points: object, geometries: np.ndarray, dim: int, name: str) -> np.ndarray:
     if isinstance(points, shapely.MultiPoint):
         geometries = shapely.get_parts(points)
     missing = shapely.is_missing(geometries) | shapely.is_empty(geometries)
@@ -76,6 +86,13 @@ def _point_coordinates(points: object, geometries: np.ndarray, name: str) -> np.
             f"{name} must be points, but has a {geometries[other][0].geom_type} in "
             f"{name_rows(other)}. Use centroids, or explode the multi-part geometries."
         )
+    if dim == 3:
+        if (is_flat := ~shapely.has_z(geometries)).any():
+            raise ValueError(
+                f"{name} has no height in {name_rows(is_flat)}, and this mesh needs one. Give "
+                "POINT Z, as from geopandas.points_from_xy(x, y, z), or three columns."
+            )
+        return shapely.get_coordinates(geometries, include_z=True)
     if shapely.has_z(geometries).any():
         _warn_of_depths(shapely.get_coordinates(geometries, include_z=True), name)
     return shapely.get_coordinates(geometries)
@@ -88,7 +105,7 @@ def _warn_of_depths(xyz: np.ndarray, name: str) -> None:
     if (is_stacked := spans > 0).any():
         warn(
             f"{name} has several heights or depths at one place, up to {np.nanmax(spans):.3g} "
-            f"apart, in {name_rows(is_stacked)}. The mesh is flat, so they share one value. Give "
-            "the depth an effect of its own, such as a Smooth or over=, and drop it from the "
-            "points with shapely.force_2d."
+            f"apart, in {name_rows(is_stacked)}. The mesh is flat, so they share one value. Use "
+            "Mesh.volume. Or give the depth an effect of its own, such as a Smooth or over=, and "
+            "drop it from the points with shapely.force_2d."
         )

@@ -1,8 +1,9 @@
-"""Checks on nodes and triangles that come from outside."""
+"""Checks on nodes and triangles from outside, in the plane or on the globe."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_spde.mesh.reading.cells import as_cells, require_distinct
 from pymc_spde.mesh.reading.numbers import any_per_row, as_floats, name_rows
 from pymc_spde.mesh.reading.points import as_geometries, as_points
 
@@ -19,7 +20,8 @@ def as_nodes(nodes: object, crs: str | None) -> np.ndarray:
             if np.ptp(radii) > 1e-6 * radii.max():
                 raise ValueError(
                     "nodes has three columns, but is neither flat nor on a sphere about the "
-                    "origin. For a flat mesh pass nodes[:, :2]."
+                    "origin. For a flat mesh pass nodes[:, :2], and for a curved one use "
+                    "Mesh.surface."
                 )
             return array
     return as_points(nodes, 2, crs, "nodes")
@@ -27,21 +29,11 @@ def as_nodes(nodes: object, crs: str | None) -> np.ndarray:
 
 def as_triangles(triangles: ArrayLike, nodes: np.ndarray) -> np.ndarray:
     """Return anticlockwise triangles that make a mesh of exactly these nodes."""
-    cells = _as_indices(triangles, len(nodes))
-    unused = np.bincount(cells.ravel(), minlength=len(nodes)) == 0
-    if unused.any():
-        raise ValueError(
-            f"No triangle uses {name_rows(unused, 'node')}. Drop them and renumber: "
-            "used, new = numpy.unique(triangles, return_inverse=True); "
-            "Mesh(nodes[used], new.reshape(-1, 3))."
-        )
-    if not 1e-60 < np.ptp(nodes, axis=0).max() < 1e60:
-        raise ValueError("The nodes span less than 1e-60 or more than 1e60. Change the units.")
-    cells = orient(nodes, cells)
-    _check_distinct(nodes)
+    cells = orient(nodes, as_cells(triangles, nodes, 3))
+    require_distinct(nodes)
     _check_no_folds(cells, len(nodes))
     if nodes.shape[1] == 3 and len(cells) != 2 * len(nodes) - 4:
-        raise ValueError("A mesh on a sphere must cover all of it. Use Mesh.sphere.")
+        raise ValueError("A mesh on a sphere must cover all of it. Use Mesh.sphere or .surface.")
     return cells
 
 
@@ -62,45 +54,6 @@ def orient(nodes: np.ndarray, cells: np.ndarray) -> np.ndarray:
             "one line. Remove those rows, or build the mesh with Mesh.from_points."
         )
     return np.where((signed_area < 0)[:, None], cells[:, [0, 2, 1]], cells)
-
-
-def _as_indices(triangles: ArrayLike, n_nodes: int) -> np.ndarray:
-    array = as_floats(triangles, "triangles")
-    if array.ndim != 2 or array.shape[1] != 3 or not len(array):
-        transposed = array.ndim == 2 and array.shape[0] == 3
-        raise ValueError(
-            f"triangles must have shape (m, 3), not {array.shape}. "
-            + ("It looks transposed: pass triangles.T." if transposed else "Give one row each.")
-        )
-    fractional = any_per_row(array != np.round(array))
-    if fractional.any():
-        raise ValueError(
-            f"triangles must hold node numbers, but has fractions in {name_rows(fractional)}. "
-            "The order of the arguments is Mesh(nodes, triangles)."
-        )
-    if array.min() == 1 and array.max() == n_nodes:
-        raise ValueError(
-            f"triangles runs from 1 to {n_nodes}, so it looks 1-based, as in R. Pass triangles - 1."
-        )
-    unknown = any_per_row((array < 0) | (array >= n_nodes))
-    if unknown.any():
-        raise ValueError(
-            f"triangles names nodes that don't exist in {name_rows(unknown)}. "
-            f"Number the nodes from 0 to {n_nodes - 1}."
-        )
-    return array.astype(np.int64)
-
-
-def _check_distinct(nodes: np.ndarray) -> None:
-    order = np.lexsort(nodes.T)
-    repeated = np.zeros(len(nodes), dtype=bool)
-    repeated[order[1:]] = (nodes[order[1:]] == nodes[order[:-1]]).all(axis=1)
-    if repeated.any():
-        raise ValueError(
-            f"nodes repeats an earlier position in {name_rows(repeated)}, which would tear the "
-            "field. Merge them: merged, new = numpy.unique(nodes, axis=0, return_inverse=True); "
-            "Mesh(merged, new[triangles])."
-        )
 
 
 def _check_no_folds(cells: np.ndarray, n_nodes: int) -> None:

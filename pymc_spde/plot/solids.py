@@ -1,0 +1,128 @@
+"""Figures of meshes with three coordinates: slices of a volume, and shaded surfaces."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_spde.mesh import Space
+from pymc_spde.mesh.reading.cells import facets_of, group_starts
+from pymc_spde.mesh.reading.numbers import as_floats
+from pymc_spde.plot.axes import GREY, ORANGE, VERMILION
+from pymc_spde.plot.cells import dot_size
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+
+# Along each side of a slice.
+_PIXELS = 200
+# Where the light comes from, and the brightness of a face that it only grazes.
+_LIGHT, _DARKEST = np.array([1, -2, 2]) / 3, 0.55
+
+
+def chosen_slices(
+    space: Space, slices: Mapping[str, ArrayLike] | None, count: int
+) -> list[tuple[int, float]]:
+    """Return each slice's axis and level. By default there are so many, at even heights."""
+    if slices is None:
+        return [(2, z) for z in np.linspace(*space.bounds[:, 2], 2 * count + 1)[1::2].tolist()]
+    if not isinstance(slices, Mapping) or not slices or not set(slices) <= set(space.axis_names):
+        raise TypeError('slices gives places along x, y or z, as in {"z": [-0.5, -1], "y": 200}.')
+    return [
+        (space.axis_names.index(name), level)
+        for name, levels in slices.items()
+        for level in as_floats(levels, "slices").ravel().tolist()
+    ]
+
+
+def sliced(space: Space, rows: np.ndarray, axis: int, level: float) -> np.ndarray:
+    """Return an image of each row of nodal values, across the study region."""
+    ticks = np.linspace(*np.delete(space.bounds, axis, axis=1), 2 * _PIXELS + 1)[1::2]
+    places = np.stack(np.meshgrid(*ticks.T), axis=-1).reshape(-1, 2)
+    nodes, weights = space.locate(np.insert(places, axis, level, axis=1), strict=False)
+    if np.isnan(weights).all():
+        raise ValueError(f"The slice at {space.axis_names[axis]} = {level:g} misses {space!r}.")
+    return np.sum(rows[:, nodes] * weights, axis=-1).reshape(-1, _PIXELS, _PIXELS)
+
+
+def paint_slice(
+    ax: Axes, space: Space, image: np.ndarray, axis: int, **style: Any
+) -> ScalarMappable:
+    """Draw one. A vertical slice has its heights stretched, as the field sees them."""
+    extent, (x, y) = (
+        np.delete(space.bounds, axis, axis=1).T.ravel(),
+        np.delete(space.axis_names, axis),
+    )
+    aspect = 1.0 if axis == 2 else space.stretch
+    ax.set(xlabel=x, ylabel=y)
+    return ax.imshow(image, extent=tuple(extent), origin="lower", **{"aspect": aspect} | style)
+
+
+def paint_surface(ax: Axes, space: Space, values: np.ndarray, **style: Any) -> ScalarMappable:
+    """Colour each triangle by its mean, and shade it by its slope."""
+    from matplotlib.cm import ScalarMappable
+
+    scale = ScalarMappable(style.pop("norm"), style.pop("cmap"))
+    colours = scale.to_rgba(values[space.cells].mean(axis=1))
+    _add_faces(ax, space, space.cells, colours, **{"linewidths": 0.2} | style)
+    return scale
+
+
+def paint_dots(
+    ax: Axes, space: Space, xyz: np.ndarray, values: np.ndarray, **style: Any
+) -> ScalarMappable:
+    """Colour points in space."""
+    _frame(ax, space, xyz)
+    dots = {"s": dot_size(len(xyz)), "linewidths": 0, "depthshade": False} | style
+    return ax.scatter(*xyz.T, c=values, **dots)
+
+
+def draw_cells(ax: Axes, space: Space, data: np.ndarray | None, blocked: np.ndarray) -> None:
+    """Draw a surface's triangles, or the faces that show when a volume is cut in half."""
+    from matplotlib.colors import to_rgba_array
+
+    faces = space.cells
+    if space.dim == 3:
+        across = space.cell_centres()[:, 1]
+        kept = np.flatnonzero(across >= np.median(across))
+        order, starts = group_starts(every := facets_of(space.cells[kept]))
+        outer = order[starts[:-1] & starts[1:]]
+        faces, blocked = every[outer], blocked[kept[outer // 4]]
+    width = float(np.clip(15 / np.sqrt(len(faces)), 0.05, 0.6))
+    colours = to_rgba_array(["white", ORANGE])[1 * blocked]
+    _add_faces(ax, space, faces, colours, edgecolors=GREY, linewidths=width)
+    if data is not None:
+        ax.computed_zorder = False  # type: ignore[attr-defined]
+        ax.scatter(*data.T, s=dot_size(4 * len(data)) / 3, color=VERMILION, linewidth=0, zorder=3)
+
+
+def _add_faces(ax: Any, space: Space, faces: np.ndarray, colours: np.ndarray, **style: Any) -> None:
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    _frame(ax, space, space.nodes)
+    sides = np.diff(space.stretched(corners := space.nodes[faces]), axis=1)
+    normals = np.cross(sides[:, 0], sides[:, 1])
+    # Either side of a face may be the one that shows.
+    light = np.abs(normals @ _LIGHT) / np.linalg.norm(normals, axis=1)
+    colours[:, :3] *= (_DARKEST + (1 - _DARKEST) * light)[:, None]
+    # Edges of the faces' own colours close the hairline gaps between them.
+    ax.add_collection3d(
+        Poly3DCollection(corners, facecolors=colours, **{"edgecolors": colours} | style)
+    )
+
+
+def _frame(ax: Any, space: Space, xyz: np.ndarray) -> None:
+    if ax.name != "3d":
+        raise ValueError(f'A {space.kind} needs axes made with projection="3d".')
+    spans = space.stretched(np.ptp(xyz, axis=0))
+    spans = np.maximum(spans, 0.1 * spans.max() or 1.0)
+    limits = (xyz.min(axis=0) + xyz.max(axis=0) + [[-1], [1]] * space.coordinates_of(spans)) / 2
+    ax.set(
+        xlim=limits[:, 0], ylim=limits[:, 1], zlim=limits[:, 2], xlabel="x", ylabel="y", zlabel="z"
+    )
+    ax.set_box_aspect(spans, zoom=0.85)
+    ax.locator_params(nbins=3)
