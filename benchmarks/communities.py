@@ -7,6 +7,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from published import QUIET
+from releases import RELEASE, in_release
+from report import rounded
 
 import pymc_spde as spde
 
@@ -61,3 +63,46 @@ def sampling_rate(places, seed, is_dispersed, draws=1000):
     ]
     series += list(posterior["shape"].values.transpose(2, 0, 1)) if is_dispersed else []
     return min(float(az.ess(own)) for own in series), seconds
+
+
+CASES = [(100, 0, False), (200, 1, True), (300, 2, False), (500, 3, True)]
+
+
+def sampling_rates():
+    sampling_rate(100, 0, False, draws=10)  # compiles the kernels
+    return [ess / seconds for ess, seconds in (sampling_rate(*case) for case in CASES)]
+
+
+def factor_rates():
+    ours, before = sampling_rates(), in_release("communities", "sampling_rates()")
+    return [
+        {
+            "places": places,
+            "likelihood": "negative binomial" if is_dispersed else "Poisson",
+            "ESS per second": rounded(new),
+            f"release {RELEASE}": rounded(old),
+            "ratio": rounded(new / old),
+        }
+        for (places, _, is_dispersed), new, old in zip(CASES, ours, before, strict=True)
+    ]
+
+
+def many_species():
+    rows = []
+    spde.fit(10, model=community(3, 1, 100, 0)[0], **QUIET)  # compiles the kernels
+    for species, factors in [(8, 2), (20, 3)]:
+        (model, truth), started = community(species, factors, 200, 0), time.perf_counter()
+        posterior = spde.fit(model=model, **QUIET).posterior
+        found = correlations(posterior["loadings"].values[0])
+        low, high = np.quantile(found, [0.025, 0.975], axis=0)
+        rows.append(
+            {
+                "species × factors": f"{species} × {factors}",
+                "`fit`": f"{time.perf_counter() - started:.0f} s",
+                "factorisations": f"{posterior.attrs['factorisations']:,}",
+                "`interval_error`": f"{posterior.attrs['interval_error']:.3f}",
+                "error": f"{np.abs(found.mean(axis=0) - truth).mean():.2f}",
+                "truths inside their 95% intervals": f"{np.mean((low < truth) & (truth < high)):.0%}",
+            }
+        )
+    return rows

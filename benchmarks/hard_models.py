@@ -4,11 +4,9 @@ import time
 import warnings
 
 import numpy as np
-import pymc as pm
-from models import MODELS, survey
+from models import survey
 from published import mean_sd
 from suite import entries
-from threadpoolctl import threadpool_limits
 
 import pymc_spde as spde
 from pymc_spde.posterior.mixing import r_hat_and_ess
@@ -55,24 +53,4 @@ def delta_gamma():
     for half in ("presence", "catch"):
         cells = [f"{half}: smallest ESS", "", "", f"{least_ess(sampled, half) / 2000:.0%}", ""]
         rows.append(dict(zip(rows[0], cells, strict=True)))
-    return rows
-
-
-def beside_nuts():
-    rows = []
-    for name in ("student_t", "horseshoe"):
-        model = MODELS[name](1)
-        ours, our_time = timed(lambda model=model: spde.sample(1000, model=model, **CHAINS))
-        options = CHAINS | {"nuts_sampler": "nutpie", "blas_cores": None}
-        with threadpool_limits(1):  # the chains fill the cores
-            theirs, their_time = timed(lambda m=model, o=options: pm.sample(3000, model=m, **o))
-        found = [(least_ess(ours), our_time), (least_ess(theirs), their_time)]
-        cells = [f"{ess:.0f} in {seconds:.0f} s" for ess, seconds in found]
-        rows.append(
-            {
-                "model": name.replace("_", " "),
-                "`spde.sample`: smallest ESS": cells[0],
-                "nutpie: smallest ESS": cells[1],
-            }
-        )
     return rows

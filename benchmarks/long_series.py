@@ -1,28 +1,20 @@
 """The iterative solver on large problems: beside its peers, and as times and nodes grow."""
 
-import json
-import os
 import signal
-import subprocess
-import sys
-import tempfile
 import time
 import warnings
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import numpy as np
 from isolation import in_new_process
 from long_surveys import RATE, timed_fit, tmb_predictor
 from memory import peak_memory
 from problems import RANGE, long_survey, long_survey_model
+from releases import RELEASE, in_release
 from report import rounded, spread
 
 import pymc_spde as spde
 
-HERE = Path(__file__).resolve().parent
-# The last release that had the Cholesky solver alone.
-RELEASE = "5a7fe72"
 # A peer is stopped once it has taken so many times as long.
 PATIENCE = 4
 # R's reading of the matrices, which does not count as TMB's time, takes less than this.
@@ -59,14 +51,6 @@ def fit_seconds(seed, limit):
     return np.inf
 
 
-def release_seconds(folder, seed, limit):
-    program = "import json, long_series as s; s.compile_kernels(); "
-    program += f"print(json.dumps(s.fit_seconds({seed}, {limit})))"
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(HERE)])}
-    command = [sys.executable, "-c", program]
-    return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
-
-
 def tmb_seconds(data, limit):
     with stopped_after(limit + READING_SECONDS):
         return tmb_predictor(*data, [], "negative binomial", threads=2, is_ar1=1, **PRIORS)[0]
@@ -77,13 +61,11 @@ def thirty_years():
     compile_kernels(solver="iterative")
     tmb_seconds(long_survey(3), limit=3600)  # compiles the model
     peers, ours = {f"release {RELEASE}": [], "TMB": []}, []
-    with tempfile.TemporaryDirectory() as folder:
-        old = subprocess.check_output(["git", "archive", RELEASE, "pymc_spde"], cwd=HERE.parent)
-        subprocess.run(["tar", "-x", "-C", folder], input=old, check=True)
-        for seed in range(3):
-            ours.append(fit_seconds(seed, 3600))
-            peers[f"release {RELEASE}"].append(release_seconds(folder, seed, PATIENCE * ours[-1]))
-            print(ours, peers, flush=True)
+    for seed in range(3):
+        ours.append(fit_seconds(seed, 3600))
+        call = f"fit_seconds({seed}, {PATIENCE * ours[-1]})"
+        peers[f"release {RELEASE}"].append(in_release("long_series", call, "compile_kernels()"))
+        print(ours, peers, flush=True)
     peers["TMB"].append(tmb_seconds(long_survey(30, 0, MEDIUM), PATIENCE * ours[0]))
     return [
         {

@@ -59,7 +59,6 @@ def ohio():
                 "`fit`, seconds": spread(seconds),
             }
         )
-        print(rows[-1], posterior.attrs["factorisations"], flush=True)
     return rows
 
 
@@ -118,7 +117,8 @@ def jura():
     logs = np.log(data[["Ni", "Zn", "Cd"]].to_numpy())
     centre, scale = logs[~is_held].mean(axis=0), logs[~is_held].std(axis=0)
     z, rows = (logs - centre) / scale, []
-    mesh = spde.Mesh.from_points(xy, max_edge=(0.15, 0.8), offset=(0.1, 1.5))
+    mesh = spde.Mesh.from_points(xy, max_edge=(0.11, 0.8), offset=(0.1, 1.5))
+    timed_fit(knorr_held("IV", np.ones((3, 3)), 1, 1 - np.eye(3)))  # compiles the kernels
     for name in ("`Correlated` fields", "three fields with their own ranges"):
         with pm.Model() as model:
             chol = spde.Loadings("chol", 3, 3, 1)
@@ -139,5 +139,4 @@ def jura():
         rows.append(
             {"model": name, "mean absolute error": f"{error:.3f}", "`fit`": f"{seconds:.0f} s"}
         )
-        print(rows[-1], idata.posterior.attrs, flush=True)
     return rows

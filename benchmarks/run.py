@@ -7,6 +7,7 @@ Needs ``pip install ".[benchmark]"``, R with TMB (Debian: r-cran-tmb), and CmdSt
 import argparse
 
 import areal
+import communities
 import comparisons
 import daily_air
 import families
@@ -14,11 +15,13 @@ import hard_models
 import leaving_out
 import long_series
 import long_surveys
+import products
 import published
 import published_fields
 import scale
 import solvers
 import survey_index
+import volumes
 from isolation import in_new_process
 from report import write_section
 
@@ -38,6 +41,11 @@ PAGES = {
         survey_index.million_cells,
         areal.areal_peers,
         areal.many_areas,
+        products.large_interaction,
+        communities.factor_rates,
+        communities.many_species,
+        volumes.borehole_peers,
+        volumes.solid_meshing,
         scale.gradients,
         scale.meshing,
         scale.million,
@@ -61,10 +69,15 @@ PAGES = {
         leaving_out.loo_stations,
         areal.scotland,
         areal.new_york,
+        products.ohio,
+        products.glasgow,
+        products.jura,
+        volumes.soil,
         published_fields.highways,
         published.modis,
     ],
-    "accuracy.md": [hard_models.beside_nuts, solvers.both_solvers, leaving_out.loo_refits],
+    "accuracy.md": [solvers.both_solvers, leaving_out.loo_refits],
+    "volumes.md": [volumes.volume_covariance],
 }
 NEED_DATA = {
     "survey_peers",

@@ -19,6 +19,7 @@ import pymc_spde as spde
 from pymc_spde.posterior.mixing import r_hat_and_ess
 
 # These get three data sets, and the others one.
+SPELLINGS = {"car", "mvnormal_precision", "mvnormal_covariance", "quadratic_potential"}
 REPEATED = ("loadings", "regional_counts", "occupancy")
 FIRST_SEED, DRAWS, FORCED_DRAWS = 1, 4000, 1000
 # A variable with more entries than this is a field or a random effect.
@@ -124,12 +125,13 @@ def main():
     arguments = parser.parse_args()
     arguments.cache.mkdir(parents=True, exist_ok=True)
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    rows = []
+    cases = {}
     for name in arguments.models or MODELS:
         seeds = arguments.seed + np.arange(3 if name in REPEATED else 1)
-        rows.append(row(name, [case(name, int(seed), arguments.cache) for seed in seeds]))
+        title = "a CAR, written in four ways" if name in SPELLINGS else name
+        cases.setdefault(title, []).extend(case(name, int(s), arguments.cache) for s in seeds)
     if not arguments.models:
-        write_section("accuracy.md", "suite", rows)
+        write_section("accuracy.md", "suite", [row(*item) for item in cases.items()])
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def fit_terrain(mesh, xy, height):
         base = pm.Normal("base", 500, 500)
         noise = spde.PCSigma("noise", upper=100.0, prob=0.05)
         pm.Normal("height", base + spde.project(mesh, u, xy), noise, observed=height)
-        idata = spde.sample(DRAWS, random_seed=1)
+        idata = spde.fit(DRAWS, random_seed=1)
         print(spde.check(idata))
     return idata
 
@@ -62,14 +62,13 @@ def draw(mesh, xy, cells, shape, surface, heights):
 
 
 # %%
-# The guard lets chains start in new processes on macOS and Windows.
 if __name__ == "__main__":
     cells, heights, shape = load_terrain()
     rng = np.random.default_rng(1)
     seen = rng.choice(len(cells), 1500, replace=False)
     mesh = spde.Mesh.from_points(cells, max_edge=(0.55, 2.5), offset=(0.5, 8.0))
     idata = fit_terrain(mesh, cells[seen], heights[seen])
-    print(az.summary(idata, var_names=["rho", "sigma", "base", "noise"]))
+    print(az.summary(idata, var_names=["rho", "sigma", "base", "noise"], kind="stats"))
 
     posterior = idata.posterior
     surface = spde.predict(mesh, posterior["base"] + posterior["u"], cells)

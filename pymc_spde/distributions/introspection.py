@@ -9,7 +9,7 @@ from pytensor.graph.traversal import toposort
 from pymc_spde._compat import lowered
 from pymc_spde._graph_types import Tensor
 from pymc_spde.distributions.field import is_field
-from pymc_spde.interpreter import evaluate
+from pymc_spde.interpreter import evaluate, is_constant
 from pymc_spde.mesh import Mesh, space_of
 from pymc_spde.ops.locate import Locate
 from pymc_spde.precision.base import Family
@@ -41,12 +41,13 @@ def all_fields_in(model: pm.Model) -> list[FieldRecord]:
 
 
 def outer_factors(field: FieldRecord) -> list[FieldRecord]:
-    """List the unnamed fields that a field is taken over."""
+    """List the unnamed fields that a field is taken over, but for those with nothing to check."""
     *outer, _ = field.family.factors(field.parameters)
     return [
         FieldRecord(field.variable, family, dict(own), f"{field.name}'s over[{place}]")
         for place, (family, own) in enumerate(outer)
-        if family.scales
+        if family.is_matern
+        or any(not is_constant(own[name]) for name in family.scales + family.shares)
     ]
 
 

@@ -39,7 +39,7 @@ class Correlated:
     >>> import pymc_spde as spde
     >>> mesh = spde.Mesh.interval(range(20))
     >>> with pm.Model():
-    ...     chol, _, _ = pm.LKJCholeskyCov("chol", n=3, eta=2, sd_dist=pm.Exponential.dist(1))
+    ...     chol = spde.Loadings("chol", 3, 3, sigma=1)
     ...     u = spde.Matern("u", mesh, range=5, sigma=1, over=spde.Correlated(chol))
     >>> u.type.shape
     (3, 20)

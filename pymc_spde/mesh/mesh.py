@@ -248,7 +248,7 @@ class Mesh:
         *,
         stretch: float = 1,
         crs: object = None,
-        max_nodes: int | None = None,
+        max_nodes: int = MAX_NODES,
     ) -> Self:
         """Mesh a raster, so that ``field.reshape(len(y), len(x))`` is an image.
 
@@ -262,8 +262,8 @@ class Mesh:
             For a volume, as in :meth:`volume`.
         crs : optional
             The coordinate reference system.
-        max_nodes : int, optional
-            A larger mesh is refused. The default is 5,000,000, or as in :meth:`volume`.
+        max_nodes : int, default 5,000,000
+            A larger mesh is refused. Unless you change it, so is a volume too large to be fitted.
 
         Examples
         --------
@@ -273,11 +273,13 @@ class Mesh:
         crs = reference.as_text(crs)
         require_axes_in_order([x, y], "Mesh.grid(x, y)")
         if z is not None:
-            nodes, cells = regular.mesh_block(x, y, z, max_nodes)
+            nodes, cells = regular.mesh_block(
+                x, y, z, None if max_nodes == MAX_NODES else max_nodes
+            )
             reference.warn_if_degrees(crs, nodes[[0, -1], :2])
             return cls._of(Volume(nodes, cells, crs, as_stretch(stretch)))
         _require_no_stretch(stretch)
-        nodes, cells = regular.mesh_grid(x, y, MAX_NODES if max_nodes is None else max_nodes)
+        nodes, cells = regular.mesh_grid(x, y, max_nodes)
         reference.warn_if_degrees(crs, nodes[[0, -1]])
         return cls._of(Plane(nodes, cells, crs, is_guessed=False))
 

@@ -71,6 +71,10 @@ def test_readme_runs_as_it_stands_and_maps_the_terrain():
 
 @each([page for page in pages_with_code(DOCS) if page.stem != "first-model"])
 def test_page_carries_on_from_the_first_model(path, first_model):
+    if (
+        path.stem == "other-tools"
+    ):  # Bambi holds PyMC back, so CI gives it an environment of its own
+        pytest.importorskip("bambi")
     run_page(path, first_model | {"idata": first_model["idata"].copy()})
 
 

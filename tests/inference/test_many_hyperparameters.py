@@ -40,7 +40,7 @@ def test_chains_give_the_exact_intervals_and_marginal_likelihood(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:With budget=0")
 def test_a_factor_model_with_over_64_hyperparameters_finds_the_correlations():
-    model, truth = community(34, 2, 60, 0)
+    model, truth = community(34, 2, 150, 0)
     loadings = spde.fit(200, model=model, budget=0, **QUIET).posterior["loadings"].values[0]
     low, high = np.quantile(correlations(loadings), [0.025, 0.975], axis=0)
     assert np.mean((low < truth) & (truth < high)) > 0.85

@@ -224,7 +224,7 @@ def test_what_cannot_be_taken_is_left_and_logged(caplog):
         log_range = spde.Matern("log_range", MESH, 0.5, 0.2)
         u = spde.Matern("u", MESH, pt.exp(log_range), 1.0)
         v = spde.Matern("v", big, 100, 1.0)
-        extra = pm.Bernoulli("switch", 0.5) * pm.HalfNormal("scales", shape=(3, 30)).sum(0)
+        extra = pm.Bernoulli("switch", 0.5) * pm.HalfNormal("scales", shape=(7, 30)).sum(0)
         counts(spde.project(MESH, u, XY) + extra)
         pm.Normal("w", v - v.mean(), 1, observed=np.zeros(600))
         step = spde.LatentGaussianStep()
