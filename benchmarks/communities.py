@@ -102,7 +102,7 @@ def many_species():
                 "factorisations": f"{posterior.attrs['factorisations']:,}",
                 "`interval_error`": f"{posterior.attrs['interval_error']:.3f}",
                 "error": f"{np.abs(found.mean(axis=0) - truth).mean():.2f}",
-                "truths inside their 95% intervals": f"{np.mean((low < truth) & (truth < high)):.0%}",
+                "truths in their 95% intervals": f"{np.mean((low < truth) & (truth < high)):.0%}",
             }
         )
     return rows

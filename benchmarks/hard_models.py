@@ -1,6 +1,5 @@
-"""The cod survey's delta-gamma model beside its exact answer, and two hard models beside nutpie."""
+"""The cod survey's delta-gamma model beside its exact answer."""
 
-import time
 import warnings
 
 import numpy as np
@@ -24,13 +23,6 @@ SURVEY = {
 }
 
 
-def timed(function):
-    started = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the survey's mesh is too coarse for the catch
-        return function().posterior, time.perf_counter() - started
-
-
 def least_ess(posterior, prefix=""):
     owners, values = entries(posterior)
     return np.nanmin(r_hat_and_ess(values[np.char.startswith(owners, prefix)])[1])
@@ -38,14 +30,15 @@ def least_ess(posterior, prefix=""):
 
 def delta_gamma():
     model = survey()
-    fitted, fit_time = timed(lambda: spde.fit(model=model, random_seed=1, progressbar=False))
-    sampled, sample_time = timed(lambda: spde.sample(1000, model=model, **CHAINS))
+    with warnings.catch_warnings(action="ignore"):  # the survey's mesh is too coarse for the catch
+        fitted = spde.fit(model=model, random_seed=1, progressbar=False).posterior
+        sampled = spde.sample(1000, model=model, **CHAINS).posterior
     rows = [
         {
             "logarithm of": name.replace("_", ": "),
             "exact": f"{mean} ({sd})",
-            f"`spde.fit`, {fit_time:.0f} s": mean_sd(np.log(fitted[name])),
-            f"`spde.sample`, {sample_time:.0f} s": mean_sd(np.log(sampled[name])),
+            "`spde.fit`": mean_sd(np.log(fitted[name])),
+            "`spde.sample`": mean_sd(np.log(sampled[name])),
             "sdmTMB's mode": f"{np.log(mode):.3f}",
         }
         for name, (mean, sd, mode) in SURVEY.items()

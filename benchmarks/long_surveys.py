@@ -125,4 +125,4 @@ def cost_of_years(years):
 
 
 def long_surveys():
-    return [in_new_process(cost_of_years, years) for years in (3, 10, 30)]
+    return [in_new_process(cost_of_years, years) for years in (3, 30)]

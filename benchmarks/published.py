@@ -116,7 +116,7 @@ def archipelago(fit=lambda: spde.sample(1000, var_names=["range", "sigma", "spre
         for name, mode in zip(("range", "sigma", "spread"), modes, strict=True):
             low, high = np.quantile(posterior[name], [0.1, 0.9])
             row[name] = (
-                f"{mode} {'in' if low < mode < high else '**outside**'} {low:.3g} to {high:.3g}"
+                f"{mode} ({low:.3g} to {high:.3g}){'' if low < mode < high else ', **outside**'}"
             )
         rows.append(row | {"nodes": mesh.n_nodes})
     return rows

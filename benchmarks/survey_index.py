@@ -110,12 +110,9 @@ def survey_times():
     rows = []
     for name in "Tweedie, depth", "delta-gamma, depth":
         model, density = survey_model(name)
-        started = time.perf_counter()
-        idata = spde.fit(1000, model=model, **QUIET)
-        fitted = time.perf_counter()
+        idata, started = spde.fit(1000, model=model, **QUIET), time.perf_counter()
         index(idata, model, density)
-        seconds = fitted - started, time.perf_counter() - fitted
-        rows.append({"model": name, "`fit`": f"{seconds[0]:.1f} s", "index": f"{seconds[1]:.1f} s"})
+        rows.append({"model": name, "index": f"{time.perf_counter() - started:.1f} s"})
     return rows
 
 

@@ -7,8 +7,9 @@ samplers move a field in its latent ``coordinates``, and NUTS after a ``whitenin
 parameters.
 
 ``priors``, ``loadings``, ``tweedie`` and ``point_process`` are the other distributions, and
-``interpreted`` lets ours be drawn from with no compiler. ``projection`` reads a field at points.
-``introspection`` and ``node_axes`` tell later layers what a model holds.
+``interpreted`` lets ours be drawn from with no compiler. ``projection`` reads a field at points,
+and ``quick_projection`` does so faster where no gradient is needed. ``introspection`` and
+``node_axes`` tell later layers what a model holds.
 """
 
 from pymc_spde.distributions import whitening  # noqa: F401  (registers the default transform)

@@ -43,7 +43,7 @@ class LoadingsRV(InterpretedRV):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         inner, shape = sigmas.type(), sigmas.type.shape[-2:]
         next_rng, z = standard_normal((*(() if rv_size_is_none(size) else size), *shape), rng)
-        draws = inner * (z * np.tri(*shape, k=-1) + pt.abs(z) * np.eye(*shape))
+        draws = inner * (z * np.tril(np.ones(shape), -1) + pt.abs(z) * np.eye(*shape))
         return cls(inputs=[rng, size, inner], outputs=[next_rng, draws])(rng, size, sigmas)
 
 
@@ -98,7 +98,7 @@ class Loadings(Continuous):
 @_logprob.register(LoadingsRV)
 def _loadings_logprob(op: LoadingsRV, values: list[Tensor], *inputs: Tensor, **_: Any) -> Tensor:
     (value,), sigmas = values, inputs[-1]
-    is_free, is_diagonal = (f(*sigmas.type.shape[-2:], dtype=bool) for f in (np.tri, np.eye))
+    is_free, is_diagonal = np.tri(*(shape := sigmas.type.shape[-2:])) > 0, np.eye(*shape) > 0
     each = (
         is_diagonal * np.log(2) - pt.log(sigmas) - (np.log(2 * np.pi) + (value / sigmas) ** 2) / 2
     )

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 
 from pymc_spde._runtime.memory import available_memory, require_memory, total_memory
 from pymc_spde.inference.latent.hessian import Hessian
-from pymc_spde.inference.structure.prior import Extent
+from pymc_spde.inference.structure.prior import CONSTRAINT_BYTES, Extent
 
 # Under PyMC's logger, so that its handler and level apply.
 log = logging.getLogger("pymc.spde")
@@ -59,7 +59,9 @@ class Plan:
         two_sweeps = 2 * solver.sweep_flops + 7000.0 * predictors
         evaluation = 5e7 + 400.0 * model.prior.pattern.nnz + 12_000.0 * predictors
         evaluation += 2000.0 * model.x.size * bool(model.prior.timed)
-        room = int(_WORKERS_SHARE * available_memory() / solver.process_bytes)
+        constrained = 0 if model.constraints is None else model.constraints.shape[0] * model.x.size
+        process_bytes = solver.process_bytes + CONSTRAINT_BYTES * constrained
+        room = int(_WORKERS_SHARE * available_memory() / process_bytes)
         return Plan(
             processes=max(1, min(cores, room - 1)),
             newton_steps=size * (size + 1) * evaluation < two_sweeps,

@@ -13,9 +13,9 @@ import xarray as xr
 from pymc_spde._labels import as_index, row_positions
 from pymc_spde.mesh.marks import own_labels, place_dim
 from pymc_spde.mesh.reading.neighbours import as_areas
-from pymc_spde.plot.axes import colour_bar, panels
+from pymc_spde.plot.axes import colour_bar, colour_scale, panel_size, panels
 from pymc_spde.plot.cells import as_summary
-from pymc_spde.plot.maps import colour_scale, panel_size, panels_over
+from pymc_spde.plot.maps import panels_over
 from pymc_spde.posterior.draws import SAMPLE_DIMS, Transform, labelled_draws
 from pymc_spde.posterior.statistics import STATISTICS
 

@@ -63,3 +63,21 @@ def colour_bar(axes: np.ndarray, image: ScalarMappable, label: str) -> None:
         axes[0].figure.colorbar(image, cax=bar, label=label)
     else:
         axes[0].figure.colorbar(image, ax=list(axes), label=label, shrink=0.8)
+
+
+def colour_scale(values: np.ndarray, style: dict[str, Any]) -> Any:
+    """Take the scale's options out of `style`, and fit the scale to the values of every panel."""
+    from matplotlib.cm import ScalarMappable
+
+    scale = ScalarMappable(style.pop("norm", None))
+    scale.set_clim(style.pop("vmin", None), style.pop("vmax", None))
+    scale.set_array(values.ravel())
+    scale.autoscale_None()
+    return scale.norm
+
+
+def panel_size(corners: np.ndarray, count: int) -> tuple[float, float]:
+    """Choose the size of each of `count` maps, from their lower and upper corner."""
+    width, spans = 5.2 if count == 1 else 2.8, corners[1] - corners[0]
+    shape = 0.6 if len(spans) == 1 else float(np.clip(spans[1] / max(spans[0], 1e-300), 0.3, 1.5))
+    return width, 0.85 * width * shape + 0.5

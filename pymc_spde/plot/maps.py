@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +10,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_spde._types import Points
-from pymc_spde.mesh import Mesh, Space, require_mesh, space_of
+from pymc_spde.mesh import Mesh, require_mesh, space_of
 from pymc_spde.plot import solids
-from pymc_spde.plot.axes import BLUE, VERMILION, colour_bar, label_map, panels
+from pymc_spde.plot.axes import (
+    BLUE,
+    VERMILION,
+    colour_bar,
+    colour_scale,
+    label_map,
+    panel_size,
+    panels,
+)
 from pymc_spde.plot.cells import as_rasters, as_summary, dot_size, is_raster, is_summary, placed
 from pymc_spde.plot.networks import outline_network, paint_network
 from pymc_spde.posterior import risk
@@ -28,8 +35,6 @@ if TYPE_CHECKING:
 _PIXELS = 500
 # Two years of months. Beyond that a figure is slow, and too long to take in.
 _MAX_PANELS = 24
-# One row of panels.
-_SLICES = 4
 
 
 def field(
@@ -213,11 +218,11 @@ def _draw(
     """Draw a panel for each row of values, which lie at the nodes unless given `places`."""
     rows, space = np.atleast_2d(values), space_of(mesh)
     if space.dim == 3 and places is None:
-        return _draw_slices(space, rows, titles, label, ax, style, slices)
+        return solids.draw_slices(space, rows, titles, label, ax, style, slices)
     if slices is not None:
         raise TypeError("`slices` is for the values at the nodes of a volume.")
     if space.has_heights and (places is None or places.shape[1] == 3):
-        return _draw_in_space(space, rows, titles, label, ax, style, places)
+        return solids.draw_in_space(space, rows, titles, label, ax, style, places)
     axes = panels(ax, len(rows), panel_size(space_of(mesh).bounds, len(rows)))
     for panel, title in zip(axes, titles, strict=True):
         if title:
@@ -250,64 +255,6 @@ def _draw(
             panel.label_outer()
     colour_bar(axes, image, label)
     return axes
-
-
-def _draw_slices(
-    space: Space,
-    rows: np.ndarray,
-    titles: list[str],
-    label: str,
-    ax: Axes | np.ndarray | None,
-    style: dict[str, Any],
-    slices: Mapping[str, ArrayLike] | None,
-) -> np.ndarray:
-    cuts = solids.chosen_slices(space, slices, _SLICES if len(rows) == 1 else 1)
-    images = np.stack([solids.sliced(space, rows, *cut) for cut in cuts], axis=1)
-    axes = panels(ax, count := len(rows) * len(cuts), panel_size(space.bounds, count))
-    norm, pairs = colour_scale(images, style), itertools.product(titles, cuts)
-    for panel, layer, (title, (axis, level)) in zip(axes, np.vstack(images), pairs, strict=True):
-        image = solids.paint_slice(panel, space, layer, axis, norm=norm, **style)
-        panel.set_title(f"{title}, {space.axis_names[axis]} = {level:.7g}".removeprefix(", "))
-    colour_bar(axes, image, label)
-    return axes
-
-
-def _draw_in_space(
-    space: Space,
-    rows: np.ndarray,
-    titles: list[str],
-    label: str,
-    ax: Axes | np.ndarray | None,
-    style: dict[str, Any],
-    places: np.ndarray | None,
-) -> np.ndarray:
-    axes, norm = panels(ax, len(rows), (4.8, 4.2), projection="3d"), colour_scale(rows, style)
-    for panel, row, title in zip(axes, rows, titles, strict=True):
-        if places is None:
-            image = solids.paint_surface(panel, space, row, norm=norm, **style)
-        else:
-            image = solids.paint_dots(panel, space, places, row, norm=norm, **style)
-        panel.set_title(title or panel.get_title())
-    axes[0].figure.colorbar(image, ax=list(axes), label=label, shrink=0.6)
-    return axes
-
-
-def colour_scale(values: np.ndarray, style: dict[str, Any]) -> Any:
-    """Take the scale's options out of `style`, and fit the scale to the values of every panel."""
-    from matplotlib.cm import ScalarMappable
-
-    scale = ScalarMappable(style.pop("norm", None))
-    scale.set_clim(style.pop("vmin", None), style.pop("vmax", None))
-    scale.set_array(values.ravel())
-    scale.autoscale_None()
-    return scale.norm
-
-
-def panel_size(corners: np.ndarray, count: int) -> tuple[float, float]:
-    """Choose the size of each of `count` maps, from their lower and upper corner."""
-    width, spans = 5.2 if count == 1 else 2.8, corners[1] - corners[0]
-    shape = 0.6 if len(spans) == 1 else float(np.clip(spans[1] / max(spans[0], 1e-300), 0.3, 1.5))
-    return width, 0.85 * width * shape + 0.5
 
 
 def _rasters(mesh: Mesh, rows: np.ndarray) -> tuple[np.ndarray, list[float]]:

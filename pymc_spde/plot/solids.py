@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -11,25 +12,62 @@ from numpy.typing import ArrayLike
 from pymc_spde.mesh import Space
 from pymc_spde.mesh.reading.cells import facets_of, group_starts
 from pymc_spde.mesh.reading.numbers import as_floats
-from pymc_spde.plot.axes import GREY, ORANGE, VERMILION
+from pymc_spde.plot.axes import (
+    GREY,
+    ORANGE,
+    VERMILION,
+    colour_bar,
+    colour_scale,
+    panel_size,
+    panels,
+)
 from pymc_spde.plot.cells import dot_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.cm import ScalarMappable
 
 # Along each side of a slice.
 _PIXELS = 200
+# The default slices fill one row of panels.
+_SLICES = 4
 # Where the light comes from, and the brightness of a face that it only grazes.
 _LIGHT, _DARKEST = np.array([1, -2, 2]) / 3, 0.55
 
 
-def chosen_slices(
+def draw_slices(
+    space: Space,
+    rows: np.ndarray,
+    titles: list[str],
+    label: str,
+    ax: Axes | np.ndarray | None,
+    style: dict[str, Any],
+    slices: Mapping[str, ArrayLike] | None,
+) -> np.ndarray:
+    """Draw each slice of each row of nodal values, with the heights stretched."""
+    cuts = _chosen(space, slices, _SLICES if len(rows) == 1 else 1)
+    images = np.stack([_sliced(space, rows, *cut) for cut in cuts], axis=1)
+    images = images.reshape(-1, _PIXELS, _PIXELS)
+    axes = panels(ax, len(images), panel_size(space.bounds, len(images)))
+    norm, pairs = colour_scale(images, style), itertools.product(titles, cuts)
+    for panel, layer, (title, (axis, level)) in zip(axes, images, pairs, strict=True):
+        extent, (x, y) = (
+            np.delete(space.bounds, axis, 1).T.ravel(),
+            np.delete(space.axis_names, axis),
+        )
+        own = {"aspect": 1.0 if axis == 2 else space.stretch} | style
+        image = panel.imshow(layer, extent=tuple(extent), origin="lower", norm=norm, **own)
+        place = f"{space.axis_names[axis]} = {level:.7g}"
+        panel.set(xlabel=x, ylabel=y, title=f"{title}, {place}" if title else place)
+    colour_bar(axes, image, label)
+    return axes
+
+
+def _chosen(
     space: Space, slices: Mapping[str, ArrayLike] | None, count: int
 ) -> list[tuple[int, float]]:
     """Return each slice's axis and level. By default there are so many, at even heights."""
     if slices is None:
-        return [(2, z) for z in np.linspace(*space.bounds[:, 2], 2 * count + 1)[1::2].tolist()]
+        return [(2, z) for z in _centres(space.bounds, count)[:, 2].tolist()]
     if not isinstance(slices, Mapping) or not slices or not set(slices) <= set(space.axis_names):
         raise TypeError('slices gives places along x, y or z, as in {"z": [-0.5, -1], "y": 200}.')
     return [
@@ -39,49 +77,48 @@ def chosen_slices(
     ]
 
 
-def sliced(space: Space, rows: np.ndarray, axis: int, level: float) -> np.ndarray:
-    """Return an image of each row of nodal values, across the study region."""
-    ticks = np.linspace(*np.delete(space.bounds, axis, axis=1), 2 * _PIXELS + 1)[1::2]
+def _centres(bounds: np.ndarray, count: int) -> np.ndarray:
+    return np.linspace(bounds[0], bounds[1], 2 * count + 1)[1::2]
+
+
+def _sliced(space: Space, rows: np.ndarray, axis: int, level: float) -> np.ndarray:
+    """Read each row at the pixels of a slice across the study region."""
+    ticks = _centres(np.delete(space.bounds, axis, axis=1), _PIXELS)
     places = np.stack(np.meshgrid(*ticks.T), axis=-1).reshape(-1, 2)
     nodes, weights = space.locate(np.insert(places, axis, level, axis=1), strict=False)
     if np.isnan(weights).all():
         raise ValueError(f"The slice at {space.axis_names[axis]} = {level:g} misses {space!r}.")
-    return np.sum(rows[:, nodes] * weights, axis=-1).reshape(-1, _PIXELS, _PIXELS)
+    return np.sum(rows[:, nodes] * weights, axis=-1)
 
 
-def paint_slice(
-    ax: Axes, space: Space, image: np.ndarray, axis: int, **style: Any
-) -> ScalarMappable:
-    """Draw one. A vertical slice has its heights stretched, as the field sees them."""
-    extent, (x, y) = (
-        np.delete(space.bounds, axis, axis=1).T.ravel(),
-        np.delete(space.axis_names, axis),
-    )
-    aspect = 1.0 if axis == 2 else space.stretch
-    ax.set(xlabel=x, ylabel=y)
-    return ax.imshow(image, extent=tuple(extent), origin="lower", **{"aspect": aspect} | style)
-
-
-def paint_surface(ax: Axes, space: Space, values: np.ndarray, **style: Any) -> ScalarMappable:
-    """Colour each triangle by its mean, and shade it by its slope."""
+def draw_in_space(
+    space: Space,
+    rows: np.ndarray,
+    titles: list[str],
+    label: str,
+    ax: Axes | np.ndarray | None,
+    style: dict[str, Any],
+    places: np.ndarray | None,
+) -> np.ndarray:
+    """Colour a surface's triangles by their means, or else dots at some places."""
     from matplotlib.cm import ScalarMappable
 
-    scale = ScalarMappable(style.pop("norm"), style.pop("cmap"))
-    colours = scale.to_rgba(values[space.cells].mean(axis=1))
-    _add_faces(ax, space, space.cells, colours, **{"linewidths": 0.2} | style)
-    return scale
+    axes = panels(ax, len(rows), (4.8, 4.2), projection="3d")
+    scale = ScalarMappable(colour_scale(rows, style), style.pop("cmap"))
+    for panel, row, title in zip(axes, rows, titles, strict=True):
+        if places is None:
+            colours = scale.to_rgba(row[space.cells].mean(axis=1))
+            _add_faces(panel, space, space.cells, colours, **{"linewidths": 0.2} | style)
+        else:
+            _frame(panel, space, places)
+            dots = {"s": dot_size(len(places)), "linewidths": 0, "depthshade": False} | style
+            panel.scatter(*places.T, c=scale.to_rgba(row), **dots)
+        panel.set_title(title or panel.get_title())
+    axes[0].figure.colorbar(scale, ax=list(axes), label=label, shrink=0.6)
+    return axes
 
 
-def paint_dots(
-    ax: Axes, space: Space, xyz: np.ndarray, values: np.ndarray, **style: Any
-) -> ScalarMappable:
-    """Colour points in space."""
-    _frame(ax, space, xyz)
-    dots = {"s": dot_size(len(xyz)), "linewidths": 0, "depthshade": False} | style
-    return ax.scatter(*xyz.T, c=values, **dots)
-
-
-def draw_cells(ax: Axes, space: Space, data: np.ndarray | None, blocked: np.ndarray) -> None:
+def draw_cells(ax: Any, space: Space, data: np.ndarray | None, blocked: np.ndarray) -> None:
     """Draw a surface's triangles, or the faces that show when a volume is cut in half."""
     from matplotlib.colors import to_rgba_array
 
@@ -96,7 +133,7 @@ def draw_cells(ax: Axes, space: Space, data: np.ndarray | None, blocked: np.ndar
     colours = to_rgba_array(["white", ORANGE])[1 * blocked]
     _add_faces(ax, space, faces, colours, edgecolors=GREY, linewidths=width)
     if data is not None:
-        ax.computed_zorder = False  # type: ignore[attr-defined]
+        ax.computed_zorder = False
         ax.scatter(*data.T, s=dot_size(4 * len(data)) / 3, color=VERMILION, linewidth=0, zorder=3)
 
 

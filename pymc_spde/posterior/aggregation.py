@@ -107,9 +107,9 @@ def _members(groups: object, count: int | None) -> tuple[sparse.csr_array, np.nd
     """Return a row of ones for each label, and the labels."""
     if isinstance(groups, Variable):
         raise TypeError("groups must be fixed labels, since they set the result's shape.")
-    if np.ndim(groups) != 1 or count not in (None, np.size(groups)):  # type: ignore[arg-type]
+    if len(given := as_array(groups, "groups").shape) != 1 or count not in (None, *given):
         raise ValueError(
-            f"groups has shape {np.shape(groups)}, but the values' last axis has {count} entries. "  # type: ignore[arg-type]
+            f"groups has shape {given}, but the values' last axis has {count} entries. "
             "Give one label for each."
         )
     labels = pd.Categorical(groups)

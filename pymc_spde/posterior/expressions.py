@@ -18,7 +18,7 @@ from pytensor.tensor import TensorVariable
 from pymc_spde._runtime.memory import require_memory
 from pymc_spde._types import FitResult
 from pymc_spde.distributions.node_axes import node_axes, with_mesh
-from pymc_spde.distributions.projection import with_quick_projections
+from pymc_spde.distributions.quick_projection import with_quick_projections
 from pymc_spde.interpreter import Program, constants_folded, merged, with_data_fixed
 from pymc_spde.posterior.draws import require_probability
 from pymc_spde.posterior.fitted import FittedModel, require_determined

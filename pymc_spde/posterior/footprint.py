@@ -44,7 +44,7 @@ def footprint(model: pm.Model, mesh: Mesh, ratio: float = 1.0) -> Footprint:
         weights = np.full((len(cells), space.dim + 1), 1 / (space.dim + 1))
     corners, edges = mesh.triangles[cells], space.edge_lengths(space.whole(cells))
     positions = np.einsum("pk,pkd->pd", weights, mesh.nodes[corners])
-    span = np.linalg.norm(np.ptp(space.stretched(positions), axis=0))
+    span = float(np.linalg.norm(np.ptp(space.stretched(positions), axis=0)))
     if space.radius is not None and not space.is_line:
         span = min(span, np.pi * space.radius)
     visits = count_responses(model) / len(np.unique(points, axis=0)) if len(points) else 0.0
@@ -54,7 +54,7 @@ def footprint(model: pm.Model, mesh: Mesh, ratio: float = 1.0) -> Footprint:
     return Footprint(
         np.unique(corners),
         float(np.median(edges)),
-        float(span),
+        span,
         space.gaps_to_boundary(positions),
         visits,
         float(crowded),

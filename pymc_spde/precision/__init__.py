@@ -9,8 +9,8 @@ those into a log-density. ``parameters`` reads what users give.
 ``zero_integral`` adds a constraint.
 
 ``areal`` and ``smooth`` are ``intrinsic``, and ``leroux`` is the proper model for areas.
-``diffusion`` has its determinant in ``diffusion_logdet``. ``given`` is the user's own matrix, which
-may be ``singular``.
+``diffusion`` has its determinant in ``diffusion_logdet``, and draws in ``levels``. ``given`` is the
+user's own matrix, which may be ``singular``.
 
 ``product`` takes any family over another: over a process in ``time``, whose ``gaps`` may be uneven,
 over ``correlated`` responses, or over a second field.

@@ -47,7 +47,11 @@ class White(Precision):
         """Return the values as they are."""
         return z
 
-    whiten = innovations = color
+    def whiten(self, x: Tensor) -> Tensor:
+        """Return the values as they are."""
+        return x
+
+    innovations = whiten
 
 
 class Kronecker(Precision):

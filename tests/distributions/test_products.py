@@ -228,6 +228,15 @@ def test_bad_factors_are_named(make, message):
         make()
 
 
+def test_constraints_that_cannot_fit_in_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("pymc_spde._runtime.memory.total_memory", lambda: 1e8)
+    with pm.Model():
+        u = spde.Matern("u", spde.Mesh.interval(range(2000)), 9, 1, over=spde.Smooth.dist(LINE, 1))
+        pm.Normal("y", u[0, 0], 1, observed=0)
+        with pytest.raises(MemoryError, match=r"2,000 constraints on 10,000 latents.*Matern\.dist"):
+            spde.fit(10, **QUIET)
+
+
 def test_an_outer_map_must_be_in_the_order_of_the_coords():
     labelled = pd.DataFrame(W, index=list("abcdefg"), columns=list("abcdefg"))
     model = pm.Model(coords={"area": list("gfedcba"), "knot": range(5)})

@@ -15,7 +15,7 @@ import xarray as xr
 
 import pymc_spde as spde
 from pymc_spde._runtime import memory
-from pymc_spde.distributions.projection import with_quick_projections
+from pymc_spde.distributions.quick_projection import with_quick_projections
 from pymc_spde.interpreter import Program
 from pymc_spde.posterior import progress, statistics
 

@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from scipy import sparse
 
 from pymc_spde._runtime.jit import Array, Arrays, kernel
+from pymc_spde._runtime.memory import require_memory
 from pymc_spde.distributions.field import is_field
 from pymc_spde.inference.structure.packing import Packing
 from pymc_spde.inference.structure.roles import Roles
@@ -21,6 +22,9 @@ from pymc_spde.linalg.products import dot, rows_dot, sampled_outer, structure, w
 from pymc_spde.ops.matrix import SparseMatrix
 from pymc_spde.precision.base import KroneckerSum, Precision
 from pymc_spde.precision.product import Kronecker, White
+
+# For each constraint and latent: a Gaussian holds a few dense rows for each constraint.
+CONSTRAINT_BYTES = 4 * 8.0
 
 
 @dataclass(frozen=True)
@@ -184,6 +188,12 @@ def _constraints(
         rows = rows if precision is None else precision.constraints
         blocks.append(sparse.csr_array((0, size)) if rows is None else rows)
     stacked = sparse.block_diag(blocks, format="csr")
+    require_memory(
+        CONSTRAINT_BYTES * float(np.prod(stacked.shape, dtype=float)),
+        f"{stacked.shape[0]:,} constraints on {stacked.shape[1]:,} latents",
+        "A field over a Smooth or an ICAR has one for each of its nodes. Take it over a "
+        "Matern.dist, a Leroux.dist or an AR1, which have none, or use fewer nodes.",
+    )
     return stacked if stacked.shape[0] else None
 
 

@@ -46,7 +46,7 @@ class Line(Space):
             raise ValueError(f"{advice} Rows {np.flatnonzero(wrong)[:10].tolist()} are not.")
         return list(pairs)
 
-    def _stretch(self, pair: np.ndarray) -> Pieces:
+    def _between(self, pair: np.ndarray) -> Pieces:
         ends = self.corners()[..., 0]
         along = np.clip((pair - ends[:, :1]) / np.diff(ends), 0, 1)
         cells = np.flatnonzero(along[:, 0] != along[:, 1])
@@ -62,7 +62,7 @@ class Interval(Line):
         return np.abs(xy - self.nodes[[0, -1], 0]).min(axis=1)
 
     def clip(self, regions: Sequence[Region]) -> list[Pieces]:
-        return [self._stretch(pair) for pair in regions]
+        return [self._between(np.asarray(pair)) for pair in regions]
 
     def size_of(self, region: Region) -> float:
         return region[1] - region[0]
@@ -102,7 +102,7 @@ class Circle(Line):
 
     def clip(self, regions: Sequence[Region]) -> list[Pieces]:
         firsts = [pair - (pair[0] - self._start) // self.period * self.period for pair in regions]
-        return [Pieces.joined([self._stretch(p), self._stretch(p - self.period)]) for p in firsts]
+        return [Pieces.joined([self._between(p), self._between(p - self.period)]) for p in firsts]
 
     def covers(self, region: Region, xy: np.ndarray) -> np.ndarray:
         return (xy[:, 0] - region[0]) % self.period <= region[1] - region[0]

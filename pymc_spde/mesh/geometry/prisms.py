@@ -67,7 +67,7 @@ def _cut(pieces: Pieces, at_cells: np.ndarray) -> Pieces:
         rows = np.flatnonzero(is_cut & (counts == count))
         order = np.argsort(-values[rows], axis=1)
         own, corners = values[rows[:, None], order], pieces.corners[rows[:, None], order]
-        kept, lost = np.moveaxis(remains, 2, 0)
+        kept, lost = np.transpose(remains, (2, 0, 1))
         share = own[:, kept] / np.where(kept == lost, np.inf, own[:, kept] - own[:, lost])
         places = corners[:, kept] + share[..., None] * (corners[:, lost] - corners[:, kept])
         parts.append(Pieces(np.repeat(pieces.cells[rows], len(remains)), places.reshape(-1, 4, 4)))

@@ -13,7 +13,7 @@ import numpy as np
 def sizes(corners: np.ndarray) -> np.ndarray:
     """Return each cell's length, area or volume."""
     lower, _ = _factorised(corners)
-    return math.prod(row[-1] for row in lower) / math.factorial(len(lower))
+    return np.prod([row[-1] for row in lower], axis=0) / math.factorial(len(lower))
 
 
 def hat_gradients(corners: np.ndarray) -> np.ndarray:

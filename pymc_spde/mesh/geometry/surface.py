@@ -85,7 +85,7 @@ class Surface(Space):
         raise TypeError(_MASKS)
 
     def region(self, region: object, name: str) -> Region:
-        return np.any(self.regions(region), axis=0)
+        return np.array(self.regions(region)).any(axis=0)
 
     def regions(self, regions: object) -> Sequence[Region]:
         masks = np.atleast_2d(np.asarray(regions))
@@ -97,4 +97,4 @@ class Surface(Space):
         return [self.whole(np.flatnonzero(mask)) for mask in regions]
 
     def covers(self, region: Region, xy: np.ndarray) -> np.ndarray:
-        return region[self.locate_cells(xy)[0]]
+        return np.asarray(region)[self.locate_cells(xy)[0]]

@@ -91,7 +91,7 @@ def as_surface_triangles(given: ArrayLike, nodes: np.ndarray) -> np.ndarray:
         raise ValueError(f"triangles repeats a triangle in {name_rows(repeats)}. Remove those.")
     order, starts = group_starts(edges := facets_of(cells))
     if len(third := np.flatnonzero(~starts[1:-1] & ~starts[:-2])):
-        crowded = np.bincount(order[third[:, None] + [-1, 0, 1]].ravel() // 3) > 0
+        crowded = np.bincount(order[third[:, None] + np.arange(-1, 2)].ravel() // 3) > 0
         raise ValueError(
             f"Three or more triangles share an edge, such as that of the nodes "
             f"{edges[order[third[0]]].tolist()}, in {name_rows(crowded)}. A surface has at most "
