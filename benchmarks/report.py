@@ -15,7 +15,7 @@ def rounded(value):
 def spread(values):
     """Write the median of several measurements, with their range."""
     middle, low, high = (rounded(pick(values)) for pick in (median, min, max))
-    return f"{middle} ({low} to {high})"
+    return middle if len(values) == 1 else f"{middle} ({low} to {high})"
 
 
 def table(rows):
