@@ -171,6 +171,9 @@ def fuzz_load(rng):
         lambda: Mesh.from_points([[0, 0], [1, 0], [0, 1]], max_edge=1, offset=0.3),
         lambda: Mesh.interval([0, 1, 3, 4], periodic=rng.random() < 0.5),
         lambda: Mesh.sphere(max_edge=2),
+        lambda: Mesh.network([shapely.LineString([(0, 0), (1, 1), (2, 0)])], max_edge=1),
+        lambda: Mesh.volume(np.tri(4, 3, -1), max_edge=2, offset=0.5, stretch=2),
+        lambda: Mesh.surface(np.tri(4, 3, -1), [[0, 1, 2], [0, 2, 3]]),
     ]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "fuzzed.mesh"

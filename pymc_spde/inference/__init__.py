@@ -6,7 +6,7 @@ have the prior precision Q. Replace each term of the likelihood by a quadratic i
 W. Then one sparse factorisation of H = Q + AᵀWA = LLᵀ gives a Gaussian for x at any θ, and with it
 the marginal density of θ. Both methods are as good as that Gaussian.
 
-Each room imports only from those before it, and the last two not from each other:
+Each folder imports only from those before it, and the last two not from each other:
 
 ``structure``
     Reads a PyMC model into x, η and θ, and hands on NumPy functions. Start at ``parts.py``.

@@ -106,7 +106,7 @@ class Trace(NDArray):
         replace_posterior(result, xr.Dataset(variables, coords, first.attrs))
         return result
 
-    def require_room(self, rows: int, besides: float, *, is_copied: bool = True) -> None:
+    def require_memory(self, rows: int, besides: float, *, is_copied: bool = True) -> None:
         """Refuse a run whose draws, with ``besides`` bytes of working memory, cannot fit.
 
         Handing the draws to ArviZ copies them, unless ``as_result`` does it.

@@ -1,7 +1,7 @@
 """Coordinates in, triangles out; and the triangle that holds each point.
 
-``mesh`` holds the public class, and ``storage`` its file. Three rooms do the work, and each imports
-only from those before it:
+``mesh`` holds the public class, and ``storage`` its file. Three folders do the work, and each
+imports only from those before it:
 
 ``reading``
     Turns what users give into checked numbers, points, polygons and lines, in the mesh's CRS.

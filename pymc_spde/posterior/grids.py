@@ -57,7 +57,7 @@ def read_grid(mesh: Mesh, grid: Any) -> Grid:
             f"`grid` must be a cell size, a raster, or {space.dim} one-dimensional arrays of "
             "finite cell centres."
         )
-    _require_room(np.array([len(axis) for axis in centres]))
+    _require_memory(np.array([len(axis) for axis in centres]))
 
     points = np.column_stack([a.ravel() for a in np.meshgrid(*centres[::-1], indexing="ij")[::-1]])
     coords: dict[str, Any] = {
@@ -95,14 +95,14 @@ def _axes_of_spacing(mesh: Mesh, spacing: Any) -> list[np.ndarray]:
         # With edges at multiples of their size, the cells line up with other rasters'.
         firsts = np.floor(lower / spacing + 1e-9)
         counts = np.maximum(np.ceil(upper / spacing - 1e-9) - firsts, 1)
-    _require_room(counts)
+    _require_memory(counts)
     x, *others = (spacing * (f + np.arange(n) + 0.5) for f, n in zip(firsts, counts, strict=True))
     # Rasters run from north to south, and end at the poles.
     rows = [y[(np.abs(y) <= 90) | (not space.is_globe)][::-1] for y in others[:1]]
     return [x, *rows, *(z / space.stretch for z in others[1:])]
 
 
-def _require_room(counts: np.ndarray) -> None:
+def _require_memory(counts: np.ndarray) -> None:
     if (cells := counts.prod(dtype=np.float64)) > MAX_CELLS:
         raise ValueError(
             f"The grid would have {cells:.3g} cells, and the limit is {MAX_CELLS:,}. Is the cell "

@@ -41,8 +41,8 @@ def pair_sums(
     limits = np.where(edges > 0, edges, -1.0)
 
     def piece(first: int) -> np.ndarray:
-        sums, room = np.zeros((3, 1 + len(angles), len(edges) - 1)), np.empty((5, _RUN))
-        _add_pairs(columns, runs, limits, axes, is_sphere, first, sums, *room)
+        sums, scratch = np.zeros((3, 1 + len(angles), len(edges) - 1)), np.empty((5, _RUN))
+        _add_pairs(columns, runs, limits, axes, is_sphere, first, sums, *scratch)
         return sums
 
     return np.sum(in_threads(piece, range(_PIECES), usable_cores(None)), axis=0)

@@ -36,10 +36,10 @@ def test_the_result_is_pymcs_but_shares_the_traces_memory(trace, draws):
 
 def test_a_refusal_says_what_would_fit(trace, monkeypatch):
     monkeypatch.setattr(memory, "total_memory", lambda: 10**9)
-    trace.require_room(10**7, 2e8, is_copied=False)
+    trace.require_memory(10**7, 2e8, is_copied=False)
     with pytest.raises(MemoryError, match=r"most 10,000,000 draws .* 'u' has 8 of .*var_names"):
-        trace.require_room(10**7 + 1, 2e8, is_copied=False)
+        trace.require_memory(10**7 + 1, 2e8, is_copied=False)
     with pytest.raises(MemoryError, match="most 5,000,000 draws"):
-        trace.require_room(10**7, 2e8)
+        trace.require_memory(10**7, 2e8)
     with pytest.raises(MemoryError, match=r"Without any draws it needs 2\.0 GB"):
-        trace.require_room(1, 2e9)
+        trace.require_memory(1, 2e9)

@@ -70,6 +70,8 @@ if __name__ == "__main__":
         "network": spde.Mesh.network(
             shapely.linestrings([SQUARE[:3], [*SQUARE[2:], [0, 2]]]), max_edge=0.6
         ),
+        "volume": spde.Mesh.volume(np.tri(4, 3, -1), max_edge=2, offset=0.5, stretch=2),
+        "surface": spde.Mesh.surface(np.tri(4, 3, -1), [[0, 1, 2], [0, 2, 3]]),
     }
     names, fitted = result_names(small_model(meshes["plane"]))
     fitted.to_netcdf(folder / "draws.nc")

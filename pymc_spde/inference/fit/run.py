@@ -56,10 +56,10 @@ def run_fit(
         task = bar.add_task("Reading the model", total=None)
         parts = _structure(model, initvals, solver)
         trace = Trace.of_parts(parts, var_names)
-        trace.require_room(draws, besides=0.0, is_copied=False)
+        trace.require_memory(draws, besides=0.0, is_copied=False)
         marginals = [Marginal(Hessian(part)) for part in parts.models]
         hessians = [marginal.hessian for marginal in marginals]
-        trace.require_room(draws, besides=_working_bytes(hessians, draws), is_copied=False)
+        trace.require_memory(draws, besides=_working_bytes(hessians, draws), is_copied=False)
         plans = [Plan.of(hessian, usable_cores(cores), has_chains=False) for hessian in hessians]
         log.debug(f"Plan: {described(plans)}")
         for own in (hessian.solver for hessian in hessians if hessian.solver.probes):

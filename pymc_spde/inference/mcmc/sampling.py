@@ -87,7 +87,7 @@ def run_sampler(model: pm.Model, draws: int, thin: int, options: dict[str, Any])
         )
         rows = chains * (draws if is_direct else draws + tune)
         # Each chain holds CHOLMOD's workspace, the current factor and the proposed one.
-        trace.require_room(rows, besides=3 * at_work * 8.0 * step._factor_size)
+        trace.require_memory(rows, besides=3 * at_work * 8.0 * step._factor_size)
 
     if is_direct:
         iterations = partial(step._iterations, tune, draws)

@@ -126,13 +126,13 @@ class Prior:
         for field, time, space, in_space in self._terms(values):
             by_time, by_space = np.zeros(time.nnz), np.zeros(space.nnz)
             in_time = *(i.astype(np.uint32) for i in time.tocoo().coords), time.data, by_time
-            in_nodes, room = (
+            in_nodes, scratch = (
                 (*structure(space)[:2], in_space, by_space),
                 np.empty((2, field.shape[1])),
             )
             for draw in draws:
                 series = np.ascontiguousarray(field.states(draw).T)
-                _add_pulled_back(in_time, in_nodes, series, *room)
+                _add_pulled_back(in_time, in_nodes, series, *scratch)
             parts += [by_time, by_space]
         return np.concatenate(parts)
 

@@ -51,9 +51,9 @@ class Factor:
         if len(vectors) >= _MANY:
             layout, columns = self.layout, np.array(vectors.T, order="C")
             tallest = np.max(layout.row_end - layout.row_start, initial=0)
-            room = np.empty(layout.largest_panel), np.empty((tallest, len(vectors)))
+            scratch = np.empty(layout.largest_panel), np.empty((tallest, len(vectors)))
             with one_thread():
-                triangular.backward_many(layout.panels, self.values, columns, *room, GEMM)
+                triangular.backward_many(layout.panels, self.values, columns, *scratch, GEMM)
             return np.ascontiguousarray(columns.take(layout.rank, axis=0).T).reshape(z.shape)
         solved, work = np.array(vectors, order="C"), np.empty(z.shape[-1])
         for vector in solved:

@@ -20,22 +20,24 @@ def selected_inverse(layout: Layout, values: np.ndarray) -> np.ndarray:
     """Return (LLᵀ)⁻¹, laid out as L."""
     widths, result = np.diff(layout.first), np.empty(layout.size)
     deepest = np.max(layout.row_end - layout.row_start - widths, initial=0)
-    room = np.empty(2 * layout.largest_panel), np.empty(deepest**2), np.empty(deepest, np.uint64)
+    scratch = np.empty(2 * layout.largest_panel), np.empty(deepest**2), np.empty(deepest, np.uint64)
     with one_thread():
-        _fill(layout.panels, values, np.repeat(np.arange(len(widths)), widths), result, room, GEMM)
+        _fill(
+            layout.panels, values, np.repeat(np.arange(len(widths)), widths), result, scratch, GEMM
+        )
     return result
 
 
 @kernel
 def _fill(
-    panels: Arrays, values: Array, panel_of: Array, result: Array, room: Arrays, gemm: int
+    panels: Arrays, values: Array, panel_of: Array, result: Array, scratch: Arrays, gemm: int
 ) -> None:
     """Fill ``result``, from the last panel to the first.
 
     With S a panel's columns, R the rows below them and Y = L_RS L_SS⁻¹, the inverse Σ has
     Σ_RS = −Σ_RR Y and Σ_SS = L_SS⁻ᵀ L_SS⁻¹ − Yᵀ Σ_RS.
     """
-    (first, row_start, row_end, rows, diagonal), (work, known, depth) = panels, room
+    (first, row_start, row_end, rows, diagonal), (work, known, depth) = panels, scratch
     for s in range(len(row_start) - 1, -1, -1):
         width, height = first[s + 1] - first[s], row_end[s] - row_start[s]
         count, lower = height - width, row_start[s] + width

@@ -118,9 +118,9 @@ def fma(_: Any, scale: types.Type, row: _Row, total: _Row) -> _Typed:
 def empty(rows: int, like: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
     """Make a block of another's kind. Its rows start at cache lines, and so span the fewest."""
     count = rows * int(np.prod(like.shape[1:]))
-    room = np.empty(count + 16, dtype or like.dtype)
-    skipped = -room.ctypes.data % 64 // room.itemsize
-    return room[skipped : skipped + count].reshape(rows, *like.shape[1:])
+    padded = np.empty(count + 16, dtype or like.dtype)
+    skipped = -padded.ctypes.data % 64 // padded.itemsize
+    return padded[skipped : skipped + count].reshape(rows, *like.shape[1:])
 
 
 def zeros(rows: int, like: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:

@@ -68,8 +68,8 @@ class Packer:
     def factorize(self, values: np.ndarray, packed: np.ndarray) -> np.ndarray:
         """Fill ``packed``, of either precision. Return L's diagonal as it is rounded there."""
         exact = packed if packed.dtype == float else np.empty(self.size)
-        room = (zeros(rows, np.empty((0, LANES))) for rows in (len(self.order), _WIDTH))
-        _factorize(self.groups, self._entries, self._updates, self._lanes, values, exact, *room)
+        scratch = (zeros(rows, np.empty((0, LANES))) for rows in (len(self.order), _WIDTH))
+        _factorize(self.groups, self._entries, self._updates, self._lanes, values, exact, *scratch)
         with np.errstate(over="ignore"):
             packed[:] = exact
         inverses = packed[self._pivots].astype(float)

@@ -57,15 +57,15 @@ def simulate(
 
 @kernel
 def simulate_transposed(
-    groups: Arrays, factors: Array, which: Array, terms: Arrays, y: Array, b: Array, room: Array
+    groups: Arrays, factors: Array, which: Array, terms: Arrays, y: Array, b: Array, scratch: Array
 ) -> None:
-    """Overwrite b with the transpose of ``simulate`` applied to b + Qy. ``room`` has two slices.
+    """Overwrite b with the transpose of ``simulate`` applied to b + Qy. ``scratch`` has two slices.
 
     The product with Q and the recursion's own share one product in space.
     """
     start, column, values, diagonal, below = terms
     width = start.shape[1] - 1
-    mixed, carried = room[:width], room[width:]
+    mixed, carried = scratch[:width], scratch[width:]
     _clear(carried)
     for t in range(len(which) - 1, -1, -1):
         here, is_linked = b[t * width : (t + 1) * width], False
@@ -87,11 +87,11 @@ def simulate_transposed(
 
 
 @kernel
-def add_sum_over_time(terms: Arrays, y: Array, total: Array, room: Array) -> None:
+def add_sum_over_time(terms: Arrays, y: Array, total: Array, scratch: Array) -> None:
     """Add the slices of Qy to the first slice of ``total``."""
     start, column, values, diagonal, below = terms
     width = start.shape[1] - 1
-    mixed = room[:width]
+    mixed = scratch[:width]
     for k in range(len(start)):
         _clear(mixed)
         for t in range(diagonal.shape[1]):

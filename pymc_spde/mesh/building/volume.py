@@ -63,7 +63,7 @@ def mesh_volume(
     (fine, coarse), offsets = as_max_edges(max_edge), as_lengths(offset, "offset", allow_zero=True)
     inner, outer = [0.0, *offsets][-2:]
     hull, depth = _Hull(points, fine), min(int(np.log2(coarse / fine) + 1e-9), _MAX_DEPTH)
-    _require_room(hull, fine, 2**depth, inner, outer, max_nodes)
+    _require_memory(hull, fine, 2**depth, inner, outer, max_nodes)
 
     # Rounding must not make an edge longer than was asked for.
     unit, width, reach = fine / 2 * (1 - 1e-9), 2 ** (depth + 1), inner + outer
@@ -83,7 +83,7 @@ def mesh_volume(
     return origin + unit * places, turned(cells, places), box
 
 
-def _require_room(
+def _require_memory(
     hull: _Hull, edge: float, ratio: int, inner: float, outer: float, max_nodes: int | None
 ) -> None:
     def nodes_and_layers(fine: float) -> tuple[float, float]:
