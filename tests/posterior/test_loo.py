@@ -172,12 +172,8 @@ def test_other_observed_variables_stay_in_the_fit():
     [
         lambda: spde.fit(solver="iterative", **QUIET),
         lambda: spde.sample(500, tune=200, chains=2, cores=1, **QUIET),
-        pytest.param(
-            lambda: pm.sample(500, tune=500, chains=2, cores=1, **QUIET),
-            marks=[pytest.mark.slow, pytest.mark.compiled],
-        ),
     ],
-    ids=["iterative", "sample", "NUTS"],
+    ids=["iterative", "sample"],
 )
 def test_draws_from_other_methods_give_the_same_scores(method):
     with pm.Model():
@@ -186,6 +182,18 @@ def test_draws_from_other_methods_give_the_same_scores(method):
         pm.Poisson("y", pm.math.exp(eta + 1), observed=np.exp(Y + 1).round())
         found, expected = (table(spde.loo(i))[:3] for i in (method(), spde.fit(**QUIET)))
     np.testing.assert_allclose(found, expected, atol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.compiled
+def test_draws_from_nuts_give_the_dense_scores_of_those_draws():
+    # A short chain has its own Monte Carlo error, so the dense answer takes the same draws.
+    with normal_model(lambda: pm.Uniform("noise", 0.1, 1)):
+        idata = pm.sample(100, tune=200, chains=1, compute_convergence_checks=False, **QUIET)
+        found = pointwise(spde.loo(idata))
+    noises = idata.posterior["noise"].values[0]
+    each = np.array([refitted(GROUPS["rows"][1], [noise])[0] for noise in noises])
+    np.testing.assert_allclose(found, -np.log(np.exp(-each).mean(axis=0)), atol=0.05)
 
 
 def survey_model(noise):
