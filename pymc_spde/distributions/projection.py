@@ -86,7 +86,9 @@ def project(
         points = constant(space_of(mesh).coordinates(points))
     if not isinstance(time, Variable):
         time = constant(0 if time is None else as_floats(time, "time"))
-    return _weighted(field, *Locate(mesh, n_times)(points, time))
+    indices, weights = Locate(mesh, n_times)(points, time)
+    _located_now(indices)
+    return _weighted(field, indices, weights)
 
 
 def _on_product(meshes: Sequence[Mesh | None], field: TensorLike, points: object) -> Tensor:
@@ -104,21 +106,18 @@ def _on_product(meshes: Sequence[Mesh | None], field: TensorLike, points: object
     _require_same_axes(meshes, field, shape)
     for pair in itertools.combinations(points, 2):
         require_same_rows(*pair, "one axis")
-    axes = []
+    axes, counts = [], []
     for mesh, size, own in zip(meshes, shape[-len(meshes) :], points, strict=True):
         if mesh is None:
-            own = (
-                own
-                if isinstance(own, Variable)
-                else constant(as_floats(np.atleast_1d(own), "An index"))
-            )
+            if not isinstance(own, Variable):
+                own = constant(as_floats(np.atleast_1d(own), "An index"))
             axes.append((size, *AtIndices(size)(pt.atleast_1d(own))))
         else:
             if not isinstance(own, Variable):
                 own = constant(space_of(mesh).coordinates([own] if np.isscalar(own) else own))
             axes.append((size, *Locate(mesh, 1)(pt.atleast_1d(own), constant(0))))
-        _check_now(axes[-1][1])
-    counts = [evaluate(found).shape[1] for _, found, _ in axes if has_values(found)]
+        if (located := _located_now(axes[-1][1])) is not None:
+            counts.append(located.shape[1])
     if len(set(counts) - {1}) > 1:
         raise ValueError(f"The axes have {counts} points. Give each as many, or one for all rows.")
     indices, weights = pt.zeros((1, 1), "int64"), constant([[1.0]])
@@ -150,20 +149,18 @@ def _require_same_axes(meshes: Sequence[Mesh | None], field: Tensor, shape: Sequ
 
 
 def _weighted(field: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
-    _check_now(indices)
     values = pt.take(field, indices.ravel(), axis=-1)
     corners = values.reshape((*tuple(field.shape)[:-1], *tuple(indices.shape)))
     result = pt.sum(corners * weights, axis=-2)
     return pt.specify_shape(result, (*field.type.shape[:-1], indices.type.shape[1]))
 
 
-def _check_now(indices: Tensor) -> None:
+def _located_now(indices: Tensor) -> np.ndarray | None:
     """Locate the points now, so that a fault is reported on the line that has it."""
     sources = list(ancestors([indices]))
     if any(v.owner and isinstance(v.owner.op, MeasurableOp) for v in sources):
         raise TypeError("points and time must be data, not random variables.")
-    if has_values(indices):
-        evaluate(indices)
+    return evaluate(indices) if has_values(indices) else None
 
 
 def require_same_mesh(mesh: Mesh, field: TensorLike) -> None:

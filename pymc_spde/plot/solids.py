@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_spde.mesh import Space
-from pymc_spde.mesh.reading.cells import facets_of, group_starts
+from pymc_spde.mesh.reading.cells import unshared_facets
 from pymc_spde.mesh.reading.numbers import as_floats
 from pymc_spde.plot.axes import (
     GREY,
@@ -50,10 +50,8 @@ def draw_slices(
     axes = panels(ax, len(images), panel_size(space.bounds, len(images)))
     norm, pairs = colour_scale(images, style), itertools.product(titles, cuts)
     for panel, layer, (title, (axis, level)) in zip(axes, images, pairs, strict=True):
-        extent, (x, y) = (
-            np.delete(space.bounds, axis, 1).T.ravel(),
-            np.delete(space.axis_names, axis),
-        )
+        extent = np.delete(space.bounds, axis, 1).T.ravel()
+        x, y = np.delete(space.axis_names, axis)
         own = {"aspect": 1.0 if axis == 2 else space.stretch} | style
         image = panel.imshow(layer, extent=tuple(extent), origin="lower", norm=norm, **own)
         place = f"{space.axis_names[axis]} = {level:.7g}"
@@ -126,9 +124,8 @@ def draw_cells(ax: Any, space: Space, data: np.ndarray | None, blocked: np.ndarr
     if space.dim == 3:
         across = space.cell_centres()[:, 1]
         kept = np.flatnonzero(across >= np.median(across))
-        order, starts = group_starts(every := facets_of(space.cells[kept]))
-        outer = order[starts[:-1] & starts[1:]]
-        faces, blocked = every[outer], blocked[kept[outer // 4]]
+        faces, owners = unshared_facets(space.cells[kept])
+        blocked = blocked[kept[owners]]
     width = float(np.clip(15 / np.sqrt(len(faces)), 0.05, 0.6))
     colours = to_rgba_array(["white", ORANGE])[1 * blocked]
     _add_faces(ax, space, faces, colours, edgecolors=GREY, linewidths=width)

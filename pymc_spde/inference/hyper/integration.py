@@ -75,10 +75,8 @@ def integrate(
     left = budget + before - len(probes)
     proposal, rounds, drawn = around_modes(search), list[tuple[Mixture, int]](), list[Estimate]()
     first = 2 ** (max(_PER_HYPERPARAMETER * max(size, 2), least) - 1).bit_length()
-    can_follow, for_chains = (
-        size > MANY and len(search.modes) == 1 and marginal.has_exact_gradient,
-        0,
-    )
+    can_follow = size > MANY and len(search.modes) == 1 and marginal.has_exact_gradient
+    for_chains = 0
     while True:
         search = _with_warm_starts(search, probes + drawn)
         count = min(left - len(drawn), len(drawn) or first)

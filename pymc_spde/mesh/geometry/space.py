@@ -21,7 +21,7 @@ from pymc_spde.mesh.geometry import simplices
 from pymc_spde.mesh.geometry.paths import Paths
 from pymc_spde.mesh.geometry.pieces import Pieces
 from pymc_spde.mesh.geometry.prisms import Prism
-from pymc_spde.mesh.reading.cells import facets_of, group_starts
+from pymc_spde.mesh.reading.cells import unshared_facets
 from pymc_spde.mesh.reading.numbers import name_rows
 from pymc_spde.mesh.reading.points import as_points
 from pymc_spde.mesh.reading.polygons import as_polygon, as_polygons
@@ -226,10 +226,7 @@ class Space:
         They are the faces, edges or end nodes that only one cell has. In the plane, the mesh is on
         their left.
         """
-        facets = facets_of(self.cells)
-        order, starts = group_starts(facets)
-        unshared = np.sort(order[starts[:-1] & starts[1:]])
-        return facets[unshared], unshared // (self.dim + 1)
+        return unshared_facets(self.cells)
 
     def gaps_to_boundary(self, xy: np.ndarray) -> np.ndarray:
         """Measure the way to where the mesh was cut off, which is endless if it never was."""

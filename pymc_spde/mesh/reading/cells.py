@@ -30,6 +30,14 @@ def group_starts(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order, np.r_[True, np.any([np.diff(key[order]) != 0 for key in keys], axis=0), True]
 
 
+def unshared_facets(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the facets that only one of these cells has, and that cell's row for each."""
+    facets = facets_of(cells)
+    order, starts = group_starts(facets)
+    unshared = np.sort(order[starts[:-1] & starts[1:]])
+    return facets[unshared], unshared // cells.shape[1]
+
+
 def as_cells(given: ArrayLike, nodes: np.ndarray, corners: int) -> np.ndarray:
     """Return rows of node numbers that use every node."""
     (name, one), n_nodes = _NAMES[corners], len(nodes)
