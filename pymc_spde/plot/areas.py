@@ -13,7 +13,7 @@ import xarray as xr
 from pymc_spde._labels import as_index, row_positions
 from pymc_spde.mesh.marks import own_labels, place_dim
 from pymc_spde.mesh.reading.neighbours import as_areas
-from pymc_spde.plot.axes import colour_bar, colour_scale, panel_size, panels
+from pymc_spde.plot.axes import colour_bar, colour_scale, label_map, panel_size, panels
 from pymc_spde.plot.cells import as_summary
 from pymc_spde.plot.maps import panels_over
 from pymc_spde.posterior.draws import SAMPLE_DIMS, Transform, labelled_draws
@@ -93,7 +93,8 @@ def choropleth(
         panel.add_collection(shapes, autolim=False)
         panel.update_datalim(corners)
         panel.autoscale_view()
-        panel.set(xlabel="x", ylabel="y", aspect="equal", title=title or panel.get_title())
+        panel.set_title(title or panel.get_title())
+        label_map(panel)
         if ax is None:
             panel.label_outer()
     colour_bar(axes, shapes, label)

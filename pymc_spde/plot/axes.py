@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-
-from pymc_spde.mesh import Mesh, space_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,6 +16,10 @@ BLUE, ORANGE, VERMILION, GREY = "#0072B2", "#E69F00", "#D55E00", "#777777"
 
 # More maps side by side are too small to read on a page.
 _MAX_COLUMNS = 4
+# Matplotlib leaves room for labels of four digits, and eastings in metres would run together.
+_LONG_TICK, _STEPS_BETWEEN_LONG_TICKS = 1e4, 3
+# Ticks between these powers of ten are written out, which takes in all northings in metres.
+_PLAIN_POWERS = -5, 8
 
 
 def one_axes(ax: Axes | None, **subplot_kw: Any) -> Any:
@@ -44,15 +47,22 @@ def panels(
 
     columns = int(np.ceil(count / np.ceil(count / _MAX_COLUMNS)))
     rows = -(-count // columns)
-    figure = plt.figure(figsize=(size[0] * columns + 0.8, size[1] * rows), layout="constrained")
+    # The plain constrained layout cuts off the titles of maps, whose aspect is fixed.
+    figure = plt.figure(figsize=(size[0] * columns + 0.8, size[1] * rows), layout="compressed")
     places = range(1, count + 1)
     return np.array([figure.add_subplot(rows, columns, k, projection=projection) for k in places])
 
 
-def label_map(ax: Axes, mesh: Mesh) -> None:
-    """Name the axes of a map, and keep its shapes true."""
-    x, y = space_of(mesh).axis_names[:2]
-    ax.set(xlabel=x, ylabel=y, aspect="equal")
+def label_map(ax: Axes, names: Sequence[str] = ("x", "y"), aspect: float | str = "equal") -> None:
+    """Name the axes of a map that has been drawn, and keep its shapes true."""
+    from matplotlib.ticker import ScalarFormatter
+
+    ax.set(xlabel=names[0], ylabel=names[1], aspect=aspect)
+    for formatter in ax.xaxis.get_major_formatter(), ax.yaxis.get_major_formatter():
+        if isinstance(formatter, ScalarFormatter):
+            formatter.set_powerlimits(_PLAIN_POWERS)
+    if np.abs(ax.get_xlim()).max() >= _LONG_TICK:
+        ax.locator_params(axis="x", nbins=_STEPS_BETWEEN_LONG_TICKS)
 
 
 def colour_bar(axes: np.ndarray, image: ScalarMappable, label: str) -> None:

@@ -12,7 +12,7 @@ from pymc_spde._arguments import as_count
 from pymc_spde._types import Points
 from pymc_spde.mesh.reading.numbers import as_array
 from pymc_spde.mesh.reading.points import as_places
-from pymc_spde.plot.axes import BLUE, GREY, colour_bar, one_axes, panels
+from pymc_spde.plot.axes import BLUE, GREY, colour_bar, label_map, one_axes, panels
 from pymc_spde.plot.cells import dot_size
 
 if TYPE_CHECKING:
@@ -97,7 +97,7 @@ def residuals(
     colour_bar(
         axes[1:], axes[1].scatter(*places[is_known].T, c=values[is_known], **style), "residual"
     )
-    axes[1].set(xlabel="x", ylabel="y", aspect="equal")
+    label_map(axes[1])
     return axes
 
 

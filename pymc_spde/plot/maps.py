@@ -250,7 +250,7 @@ def _draw(
             image = panel.scatter(*places.T, c=layer, norm=norm, **dots)
         elif space.paths is not None:
             image = paint_network(space.paths, space.cells, panel, layer, norm=norm, **style)
-        label_map(panel, mesh)
+        label_map(panel, space.axis_names)
         if len(axes) > 1 and ax is None:
             panel.label_outer()
     colour_bar(axes, image, label)

@@ -58,7 +58,7 @@ def mesh(
         _draw_line(ax, mesh, data, blocked)
     elif (space := space_of(mesh)).paths is not None:
         _draw_network(ax, space, data, blocked)
-        label_map(ax, mesh)
+        label_map(ax, space.axis_names)
     else:
         _draw_triangles(ax, mesh, data, blocked)
     ax.set_title(f"{mesh.n_nodes:,} nodes")
@@ -126,7 +126,7 @@ def _draw_triangles(ax: Axes, mesh: Mesh, data: np.ndarray | None, blocked: np.n
     if data is not None:
         x = (data[:, 0] + 180) % 360 - 180 if space.is_globe else data[:, 0]
         _draw_points(ax, x, data[:, 1])
-    label_map(ax, mesh)
+    label_map(ax, space.axis_names)
 
 
 def _across_the_date_line(corners: np.ndarray, blocked: np.ndarray) -> tuple[np.ndarray, ...]:

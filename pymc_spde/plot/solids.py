@@ -18,6 +18,7 @@ from pymc_spde.plot.axes import (
     VERMILION,
     colour_bar,
     colour_scale,
+    label_map,
     panel_size,
     panels,
 )
@@ -51,11 +52,11 @@ def draw_slices(
     norm, pairs = colour_scale(images, style), itertools.product(titles, cuts)
     for panel, layer, (title, (axis, level)) in zip(axes, images, pairs, strict=True):
         extent = np.delete(space.bounds, axis, 1).T.ravel()
-        x, y = np.delete(space.axis_names, axis)
         own = {"aspect": 1.0 if axis == 2 else space.stretch} | style
         image = panel.imshow(layer, extent=tuple(extent), origin="lower", norm=norm, **own)
         place = f"{space.axis_names[axis]} = {level:.7g}"
-        panel.set(xlabel=x, ylabel=y, title=f"{title}, {place}" if title else place)
+        panel.set_title(f"{title}, {place}" if title else place)
+        label_map(panel, np.delete(space.axis_names, axis).tolist(), own["aspect"])
     colour_bar(axes, image, label)
     return axes
 

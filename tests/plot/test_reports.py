@@ -1,8 +1,11 @@
 """Maps of summaries, and figures of residuals."""
 
+import itertools
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import shapely
 import xarray as xr
 
 import pymc_spde as spde
@@ -104,3 +107,38 @@ def test_residuals_get_a_qq_plot_and_a_map_without_their_missing_values():
     assert spde.plot.residuals(values, ax=qq) is qq
     with pytest.raises(ValueError, match="5 residuals and 4 points"):
         spde.plot.residuals(values, CELLS[:4])
+
+
+@pytest.mark.parametrize("kind", ["mesh", "field", "choropleth", "residuals", "slice"])
+def test_ticks_in_metres_are_written_out_and_do_not_run_together(kind):
+    corners = np.array([[178_500, 5_329_600], [181_400, 5_333_700]])
+    mesh, values = spde.Mesh.grid(*corners.T), np.arange(4.0)
+    figure, axes = plt.subplots(1, 2, figsize=(8, 6), layout="constrained")
+    ax = axes[1]
+    if kind == "mesh":
+        spde.plot.mesh(mesh, ax=ax)
+    elif kind == "field":
+        spde.plot.field(mesh, values, ax=ax)
+    elif kind == "choropleth":
+        spde.plot.choropleth([shapely.box(*corners.ravel())], [1.0], ax=ax)
+    elif kind == "residuals":
+        spde.plot.residuals(values, mesh.nodes, ax=axes)
+    else:
+        solid = spde.Mesh.grid(*corners.T, [0, 1000])
+        spde.plot.field(solid, np.arange(8.0), slices={"z": 500}, ax=ax)
+    figure.canvas.draw()
+    low, high = ax.get_xlim()
+    labels = [text for text in ax.get_xticklabels() if low <= text.get_position()[0] <= high]
+    boxes = [text.get_window_extent() for text in labels]
+    assert len(boxes) > 1
+    assert "5330000" in [text.get_text() for text in ax.get_yticklabels()]
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+
+
+@pytest.mark.parametrize("count", [2, 4])
+def test_a_row_of_wide_maps_keeps_its_titles_inside_the_figure(count):
+    values = xr.DataArray(np.ones((count, 4)).cumsum(1), dims=("year", "node"))
+    figure = spde.plot.field(spde.Mesh.grid([340, 440], [5600, 5630]), values)[0].figure
+    figure.canvas.draw()
+    drawn = figure.get_tightbbox()
+    assert drawn.y0 >= 0 and drawn.y1 <= figure.get_figheight()
