@@ -65,6 +65,8 @@ CASES = [
     (np.diag(QUEEN.sum(1)) - QUEEN, "holds -1 for areas 0 and 1"),
     (sparse.csr_array(QUEEN) * np.nan, "holds nan"),
     (np.argwhere(QUEEN), "From pairs"),
+    (pd.DataFrame({"a": list("xxy"), "b": list("yzz")}), "From pairs of names"),
+    (pd.DataFrame(QUEEN).assign(name=list("abcdefghijkl")), "make that its index"),
     (np.zeros((3, 3)), "No area has a neighbour"),
     ("queen", "must be a square adjacency matrix"),
     ([shapely.Point(0, 0), shapely.Point(1, 1)], "has a Point in rows 0, 1"),

@@ -107,18 +107,19 @@ def _from_graph(graph: object) -> sparse.csr_array:
 
 
 def _checked(matrix: object, labels: pd.Index | None = None) -> sparse.csr_array:
-    if sparse.issparse(matrix):
-        weights = sparse.csr_array(matrix, dtype=float)
-    else:
-        array = as_array(matrix, "neighbours")
-        if array.ndim != 2:
-            raise TypeError(f"neighbours must be {_FORMS}, not this {type(matrix).__name__}.")
-        weights = sparse.csr_array(as_floats(1 * array, "neighbours"))
-    if weights.shape != weights.shape[:1] * 2:
+    is_sparse = sparse.issparse(matrix)
+    given = sparse.coo_array(matrix) if is_sparse else as_array(matrix, "neighbours")
+    if given.ndim != 2:
+        raise TypeError(f"neighbours must be {_FORMS}, not this {type(matrix).__name__}.")
+    if given.shape[0] != given.shape[1]:
         raise ValueError(
-            f"neighbours must be {_FORMS}, but has shape {weights.shape}. From pairs (i, j), make "
-            "W = scipy.sparse.coo_array((np.ones(len(i)), (i, j)), shape=(n, n)), and pass W + W.T."
+            f"neighbours must be {_FORMS}, but has shape {given.shape}. From pairs (i, j), make "
+            "W = scipy.sparse.coo_array((np.ones(len(i)), (i, j)), shape=(n, n)), and pass "
+            "W + W.T. From pairs of names, make a dict from each name to all its neighbours. "
+            "If a matrix has its areas' names in a column, make that its index."
         )
+    numeric = given if is_sparse else as_floats(1 * given, "neighbours")
+    weights = sparse.csr_array(numeric, dtype=float)
     entries = weights.tocoo()
     if (wrong := ~(np.isfinite(entries.data) & (entries.data >= 0))).any():
         raise ValueError(
