@@ -214,6 +214,8 @@ class Scaled(Precision):
 class Family:
     """A model of a field: all that is fixed, and a way from parameters to a precision.
 
+    ``ProductFamily`` takes each attribute from its factors, so a new one needs a rule there too.
+
     Attributes
     ----------
     shape
