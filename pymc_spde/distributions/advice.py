@@ -12,6 +12,7 @@ from pymc_spde._warnings import warn
 from pymc_spde.interpreter import evaluate
 from pymc_spde.linalg import NotPositiveDefiniteError, Pattern, factorize
 from pymc_spde.mesh import space_of
+from pymc_spde.mesh.reading.numbers import rounded
 from pymc_spde.precision.base import Family, Parameters
 
 # Months differ in length by a ninth, and still count as equal steps.
@@ -32,9 +33,9 @@ def warn_of_short_range(family: Family, parameters: Parameters) -> None:
     range_, edge = np.median(evaluate(parameters["range"])), space_of(family.mesh).typical_edge
     if range_ < edge:
         warn(
-            f"The range ({range_:.3g}) is shorter than the mesh's edges ({edge:.3g}), so the field "
-            "is little more than noise, and its standard deviation is not sigma. Check the range's "
-            f"units, or use a mesh with a max_edge of at most {range_ / 5:.2g}."
+            f"The range ({rounded(range_)}) is shorter than the mesh's edges ({rounded(edge)}), so "
+            "the field is little more than noise, and its standard deviation is not sigma. Check "
+            f"the range's units, or use a mesh with a max_edge of at most {rounded(range_ / 5, 2)}."
         )
 
 

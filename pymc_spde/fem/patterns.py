@@ -17,7 +17,7 @@ from pymc_spde._warnings import warn
 from pymc_spde.fem.regions import WeightedPoints, pieces_in, quadrature, sites_in, study_pieces
 from pymc_spde.mesh import Space
 from pymc_spde.mesh.geometry.paths import foot_on_segments
-from pymc_spde.mesh.reading.numbers import as_array, as_length, name_rows
+from pymc_spde.mesh.reading.numbers import as_array, as_length, name_rows, rounded
 
 # Values at the nodes, or a function of points.
 LogIntensity = ArrayLike | Callable[[np.ndarray], ArrayLike]
@@ -87,9 +87,9 @@ class Window:
             limit = as_length(max_distance, "max_distance")
         if (far := distances > limit * (1 + 1e-9)).any():
             problem = (
-                f"{far.sum()} of the observed points ({name_rows(far)}) lie over {limit:.3g} from "
-                f"every transect, by up to {distances.max():.3g}. Check their coordinates, leave "
-                "out those seen off effort, or give a larger `max_distance`."
+                f"{far.sum()} of the observed points ({name_rows(far)}) lie over {rounded(limit)} "
+                f"from every transect, by up to {rounded(distances.max())}. Check their "
+                "coordinates, leave out those seen off effort, or give a larger `max_distance`."
             )
             if max_distance is not None:
                 raise ValueError(problem)

@@ -12,6 +12,7 @@ from pymc_spde._types import FitResult, Seed
 from pymc_spde._warnings import warn
 from pymc_spde.distributions.introspection import FieldRecord, all_fields_in, outer_factors
 from pymc_spde.mesh import space_of
+from pymc_spde.mesh.reading.numbers import rounded
 from pymc_spde.posterior.convergence import convergence_findings
 from pymc_spde.posterior.footprint import Footprint, footprint
 from pymc_spde.posterior.parameters import (
@@ -133,10 +134,11 @@ def _field_findings(
             yield from _range_findings(name, draws["range"], data)
         if "range" in draws and (space := space_of(field.mesh)).dim == 3:
             down = np.median(draws["range"]) * ratio / space.stretch
-            yield f"{name}: range down {down:.3g}, which suits stretch={space.stretch / ratio:.2g}."
+            suited = rounded(space.stretch / ratio, 2)
+            yield f"{name}: range down {rounded(down)}, which suits stretch={suited}."
         yield from _station_findings(name, data)
     elif draws:
-        yield f"{name}: {', '.join(f'{key} {np.median(v):.3g}' for key, v in draws.items())}."
+        yield f"{name}: {', '.join(f'{key} {rounded(np.median(v))}' for key, v in draws.items())}."
     if family.time_gaps is not None and "time_range" in draws:
         yield from _time_findings(name, draws["time_range"], family.time_gaps)
     if "sigma" in draws:
@@ -147,14 +149,15 @@ def _range_findings(name: str, ranges: np.ndarray, data: Footprint) -> Iterator[
     typical = np.median(ranges)
     gap = np.quantile(data.gaps, _TOLERATED_SHARE_NEAR_BOUNDARY, method="higher")
     yield (
-        f"{name}: range {typical:.3g}, edge at the data {data.edge:.3g}, span of the data "
-        f"{data.span:.3g}" + (f", gap to the boundary {gap:.3g}." if gap < np.inf else ".")
+        f"{name}: range {rounded(typical)}, edge at the data {rounded(data.edge)}, span of the "
+        f"data {rounded(data.span)}"
+        + (f", gap to the boundary {rounded(gap)}." if gap < np.inf else ".")
     )
 
-    finer = f"a mesh whose edges are at most {typical / _EDGES_PER_RANGE:.2g} (max_edge)"
+    finer = f"a mesh whose edges are at most {rounded(typical / _EDGES_PER_RANGE, 2)} (max_edge)"
     if (below := np.mean(ranges < data.edge)) > _TOLERATED_SHARE_BELOW_EDGE:
         problem = (
-            f"The range of {name} is below the mesh's edge ({data.edge:.3g}) with probability "
+            f"The range of {name} is below the mesh's edge ({rounded(data.edge)}) with probability "
             f"{below:.2f}, and there the field acts as independent noise."
         )
         remedy = (
@@ -164,8 +167,8 @@ def _range_findings(name: str, ranges: np.ndarray, data: Footprint) -> Iterator[
         yield Finding("range_below_edge", name, True, problem, remedy)
     elif typical < _EDGES_PER_RANGE * data.edge:
         problem = (
-            f"The range of {name} ({typical:.3g}) spans only {typical / data.edge:.1f} edges, and "
-            f"a good approximation of the Matérn field needs {_EDGES_PER_RANGE}."
+            f"The range of {name} ({rounded(typical)}) spans only {typical / data.edge:.1f} edges, "
+            f"and a good approximation of the Matérn field needs {_EDGES_PER_RANGE}."
         )
         is_serious = bool(typical < _FEWEST_EDGES_PER_RANGE * data.edge)
         if is_serious:
@@ -174,8 +177,8 @@ def _range_findings(name: str, ranges: np.ndarray, data: Footprint) -> Iterator[
 
     if typical > data.span > 0:
         problem = (
-            f"The range of {name} ({typical:.3g}) is beyond the span of the data "
-            f"({data.span:.3g}), so the data cannot separate range, sigma and intercept."
+            f"The range of {name} ({rounded(typical)}) is beyond the span of the data "
+            f"({rounded(data.span)}), so the data cannot separate range, sigma and intercept."
         )
         remedy = "Add the large-scale trend as covariates, or lower `lower` in PCRange."
         yield Finding("range_beyond_domain", name, False, problem, remedy)
@@ -183,11 +186,12 @@ def _range_findings(name: str, ranges: np.ndarray, data: Footprint) -> Iterator[
     if gap < typical / 2:
         problem = (
             f"{np.mean(data.gaps < typical / 2):.0%} of the data lie within half a range "
-            f"({typical / 2:.3g}) of the mesh's boundary, which distorts the variance of {name}."
+            f"({rounded(typical / 2)}) of the mesh's boundary, which distorts the variance of "
+            f"{name}."
         )
         remedy = (
-            f"Extend the mesh about {typical:.2g} beyond the data (offset), unless the boundary "
-            "is a physical one."
+            f"Extend the mesh about {rounded(typical, 2)} beyond the data (offset), unless the "
+            "boundary is a physical one."
         )
         yield Finding("near_boundary", name, False, problem, remedy)
 
@@ -205,15 +209,16 @@ def _station_findings(name: str, data: Footprint) -> Iterator[Finding]:
 
 def _time_findings(name: str, ranges: np.ndarray, gaps: np.ndarray) -> Iterator[Finding | str]:
     typical, longest = np.median(ranges), gaps.max()
-    yield f"{name}: time range {typical:.3g}, longest gap between times {longest:.3g}."
+    yield f"{name}: time range {rounded(typical)}, longest gap between times {rounded(longest)}."
     if typical < _STEPS_PER_TIME_RANGE * longest:
         problem = (
-            f"The time range of {name} ({typical:.3g}) is only {typical / longest:.1f} times the "
-            "longest gap between its times, so its variance there falls short of sigma²."
+            f"The time range of {name} ({rounded(typical)}) is only {typical / longest:.1f} times "
+            "the longest gap between its times, so its variance there falls short of sigma²."
         )
         remedy = (
-            f"Add times without data, until no gap is over {typical / _STEPS_PER_TIME_RANGE:.2g}, "
-            "or use Matern with over=AR1(times, rho), which is exact for any gaps."
+            "Add times without data, until no gap is over "
+            f"{rounded(typical / _STEPS_PER_TIME_RANGE, 2)}, or use Matern with over=AR1(times, "
+            "rho), which is exact for any gaps."
         )
         yield Finding("coarse_times", name, False, problem, remedy)
 
@@ -222,8 +227,8 @@ def _sigma_findings(name: str, sigmas: np.ndarray, has_range: bool) -> Iterator[
     low, median = np.quantile(sigmas, [0.05, 0.5])
     if low < _COLLAPSED_QUANTILE_RATIO * median:
         problem = (
-            f"The sigma of {name} cannot be told from zero (median {median:.2g}, 5% quantile "
-            f"{low:.2g}): the data show no such field"
+            f"The sigma of {name} cannot be told from zero (median {rounded(median, 2)}, 5% "
+            f"quantile {rounded(low, 2)}): the data show no such field"
             + (", and its range means nothing." if has_range else ".")
         )
         remedy = "Drop the field, or check that the priors are in the data's units."

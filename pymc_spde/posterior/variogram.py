@@ -12,7 +12,7 @@ from pymc_spde._types import Points
 from pymc_spde._warnings import warn
 from pymc_spde.mesh.reading import crs
 from pymc_spde.mesh.reading.globe import to_unit_vectors
-from pymc_spde.mesh.reading.numbers import as_floats, as_length, as_stretch
+from pymc_spde.mesh.reading.numbers import as_floats, as_length, as_stretch, rounded
 from pymc_spde.mesh.reading.points import as_degrees, as_places, as_points, has_heights
 from pymc_spde.posterior.pairs import pair_sums
 
@@ -91,7 +91,8 @@ def variogram(
     )
     if not distances[0].any():
         raise ValueError(
-            f"No two places lie within {edges[-1]:.3g} of each other. Give a larger max_distance."
+            f"No two places lie within {rounded(edges[-1])} of each other. Give a larger "
+            "max_distance."
         )
     with np.errstate(invalid="ignore"):
         found = {"distance": unit * distances / pairs, "semivariance": squares / pairs / 2}

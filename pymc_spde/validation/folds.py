@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from pymc_spde._arguments import as_count
 from pymc_spde._labels import require_same_rows
 from pymc_spde._types import Points
-from pymc_spde.mesh.reading.numbers import as_length, name_rows
+from pymc_spde.mesh.reading.numbers import as_length, name_rows, rounded
 from pymc_spde.mesh.reading.points import as_places
 
 # Several blocks let the folds come out about equal, and each sample the whole region.
@@ -94,8 +94,8 @@ def fold_labels(
     counts = np.bincount(block)
     if len(counts) < folds:
         raise ValueError(
-            f"Blocks of side {size:.3g} split the points into {len(counts)} groups, too few for "
-            f"{folds} folds. Give a smaller `block_size`, or fewer folds."
+            f"Blocks of side {rounded(size)} split the points into {len(counts)} groups, too few "
+            f"for {folds} folds. Give a smaller `block_size`, or fewer folds."
         )
     # Dealing the blocks back and forth, from the fullest down, evens out the folds.
     shuffled = rng.permutation(len(counts))

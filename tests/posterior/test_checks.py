@@ -165,6 +165,16 @@ def test_the_report_says_what_to_change_in_text_and_html():
         assert "at most 0.06 (max_edge)" in text
 
 
+def test_lengths_in_metres_are_written_out():
+    mesh = spde.Mesh.interval(np.linspace(0, 40_000, 11))
+    with pm.Model():
+        spde.Matern("u", mesh, range=pm.Exponential("rho"), sigma=1)
+        text = " ".join(repr(spde.check(made_up(rho=15_000))).split())
+    assert "range 15000, edge at the data 4000" in text
+    assert "at most 3000 (max_edge)" in text
+    assert "edge 4000 (median)" in repr(mesh)
+
+
 def test_the_wrong_draws_are_refused():
     with pytest.raises(TypeError, match="whole result"):
         spde.check(made_up(rho=1).posterior["rho"], model=line_model(0))

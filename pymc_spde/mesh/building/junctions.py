@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 
 from pymc_spde._warnings import warn
 from pymc_spde.mesh.geometry.paths import foot_on_segments
-from pymc_spde.mesh.reading.numbers import name_rows
+from pymc_spde.mesh.reading.numbers import name_rows, rounded
 
 # A gap is taken for a slip if it is under this share of the shortest line that ends there.
 _SLIP = 0.025
@@ -219,9 +219,10 @@ def warn_of_near_misses(lines: np.ndarray, rows: np.ndarray, rounding: float, re
     ]:
         if len(own):
             warn(
-                f"Lines {what} {_where(places, own, rows)}, with gaps of up to {sizes.max():.2g}. "
-                f"To join them, give Mesh.network tolerance={1.2 * sizes.max():.2g}. If the gaps "
-                "are real, give tolerance=0."
+                f"Lines {what} {_where(places, own, rows)}, with gaps of up to "
+                f"{rounded(sizes.max(), 2)}. To join them, give Mesh.network "
+                f"tolerance={rounded(1.2 * sizes.max(), 2)}. If the gaps are real, give "
+                "tolerance=0."
             )
 
 

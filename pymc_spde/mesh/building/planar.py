@@ -157,8 +157,9 @@ def _prepare(polygon: shapely.Geometry, frame: Frame, merged: float) -> shapely.
     polygon = clean(shapely.transform(polygon, frame.forward), merged)
     if polygon.is_empty:
         raise ValueError(
-            f"The polygon vanishes when vertices closer than {merged * frame.unit:.3g} merge. "
-            "Lower the cutoff, or check that the polygon has an area."
+            "The polygon vanishes when vertices closer than "
+            f"{numbers.rounded(merged * frame.unit)} merge. Lower the cutoff, or check that the "
+            "polygon has an area."
         )
     return polygon
 

@@ -8,7 +8,7 @@ from scipy.spatial import ConvexHull
 from pymc_spde._runtime.memory import total_memory
 from pymc_spde.mesh.building.octree import tetrahedra
 from pymc_spde.mesh.reading.cells import turned
-from pymc_spde.mesh.reading.numbers import MAX_NODES, as_lengths, as_max_edges, check_size
+from pymc_spde.mesh.reading.numbers import MAX_NODES, as_lengths, as_max_edges, check_size, rounded
 
 # The hull is that of a coarse raster of the points, with so many cells along each axis.
 _RASTER = 200
@@ -104,7 +104,7 @@ def _require_memory(
         enough = max(edge, (extent + inner + outer) * 1e-5)
         while not can_factorise(*np.array(nodes_and_layers(enough)) * [1.2, 1]):
             enough *= 1.08
-        remedy = f"An edge of {1.05 * enough:.2g} would do, or a smaller stretch or offset."
+        remedy = f"An edge of {rounded(1.05 * enough, 2)} would do, or a smaller stretch or offset."
         raise too_large(count, f"{remedy} {question}")
 
 

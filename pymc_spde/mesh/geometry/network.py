@@ -11,7 +11,7 @@ from pymc_spde.mesh.geometry.paths import Paths
 from pymc_spde.mesh.geometry.pieces import Pieces
 from pymc_spde.mesh.geometry.space import Region, Space
 from pymc_spde.mesh.reading.lines import as_one_line, lines_among, single_lines
-from pymc_spde.mesh.reading.numbers import name_rows
+from pymc_spde.mesh.reading.numbers import name_rows, rounded
 from pymc_spde.mesh.reading.polygons import RESOLUTION
 
 # A side belongs to a line beside it if their directions' cosine is above this.
@@ -56,7 +56,7 @@ class Network(Space):
         return distances_to(self.paths.sides, xy)
 
     def _how_to_cover(self) -> str:
-        return f"give Mesh.network a snap larger than this one's {self.snap:.3g}"
+        return f"give Mesh.network a snap larger than this one's {rounded(self.snap)}"
 
     def snapped(self, xy: np.ndarray) -> np.ndarray:
         cells, weights = self.locate_cells(xy)

@@ -22,7 +22,7 @@ from pymc_spde.mesh.geometry.paths import Paths
 from pymc_spde.mesh.geometry.pieces import Pieces
 from pymc_spde.mesh.geometry.prisms import Prism
 from pymc_spde.mesh.reading.cells import unshared_facets
-from pymc_spde.mesh.reading.numbers import name_rows
+from pymc_spde.mesh.reading.numbers import name_rows, rounded
 from pymc_spde.mesh.reading.points import as_points
 from pymc_spde.mesh.reading.polygons import as_polygon, as_polygons
 
@@ -80,7 +80,7 @@ class Space:
     def __repr__(self) -> str:
         cells, lengths = ("segments", "triangles", "tetrahedra")[self.dim - 1], self.edge_lengths()
         facts = [f"{len(self.nodes):,} nodes", f"{len(self.cells):,} {cells}", *self._extent()]
-        facts.append(f"edge {np.median(lengths):.3g} (median) to {lengths.max():.3g}")
+        facts.append(f"edge {rounded(np.median(lengths))} (median) to {rounded(lengths.max())}")
         if self.crs is not None:
             facts.append(self.crs if len(self.crs) < 30 else "custom CRS")
         return f"<Mesh ({self.kind}): {', '.join(facts)}>"
@@ -163,7 +163,7 @@ class Space:
             raise ValueError(
                 f"{outside.sum():,} of {len(xy):,} points "
                 f"{'lies' if outside.sum() == 1 else 'lie'} outside the mesh, by up to "
-                f"{self._distances_outside(xy[outside]).max():.3g} ({name_rows(outside)}). "
+                f"{rounded(self._distances_outside(xy[outside]).max())} ({name_rows(outside)}). "
                 f"Check their units, CRS and column order, drop them, or {self._how_to_cover()}. "
                 f"The mesh is {self!r}."
             )

@@ -16,6 +16,11 @@ def name_rows(bad: np.ndarray, noun: str = "row") -> str:
     return f"{noun}{'s' if len(rows) > 1 else ''} {listed}{more}"
 
 
+def rounded(value: float, digits: int = 3) -> str:
+    """Write so many significant digits, with no exponent for lengths in metres: 1500."""
+    return f"{float(f'{value:.{digits}g}'):.7g}"
+
+
 def any_per_row(mask: np.ndarray) -> np.ndarray:
     """Reduce a mask of any shape to one flag per row."""
     mask = np.atleast_1d(mask)

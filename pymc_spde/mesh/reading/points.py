@@ -7,7 +7,7 @@ import shapely
 from pymc_spde._warnings import warn
 from pymc_spde.mesh.reading import crs as reference
 from pymc_spde.mesh.reading.columns import column_names, require_x_first
-from pymc_spde.mesh.reading.numbers import as_array, as_floats, name_rows
+from pymc_spde.mesh.reading.numbers import as_array, as_floats, name_rows, rounded
 
 
 def as_geometries(data: object, name: str) -> np.ndarray | None:
@@ -104,7 +104,7 @@ def _warn_of_depths(xyz: np.ndarray, name: str) -> None:
     spans = (heights.transform("max") - heights.transform("min")).to_numpy()
     if (is_stacked := spans > 0).any():
         warn(
-            f"{name} has several heights or depths at one place, up to {np.nanmax(spans):.3g} "
+            f"{name} has several heights or depths at one place, up to {rounded(np.nanmax(spans))} "
             f"apart, in {name_rows(is_stacked)}. The mesh is flat, so they share one value. Use "
             "Mesh.volume. Or give the depth an effect of its own, such as a Smooth or over=, and "
             "drop it from the points with shapely.force_2d."
