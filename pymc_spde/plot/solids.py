@@ -56,7 +56,7 @@ def draw_slices(
         image = panel.imshow(layer, extent=tuple(extent), origin="lower", norm=norm, **own)
         place = f"{space.axis_names[axis]} = {level:.7g}"
         panel.set_title(f"{title}, {place}" if title else place)
-        label_map(panel, np.delete(space.axis_names, axis).tolist(), own["aspect"])
+        label_map(panel, np.delete(space.axis_names, axis).tolist(), panel.get_aspect())
     colour_bar(axes, image, label)
     return axes
 

@@ -142,3 +142,12 @@ def test_a_row_of_wide_maps_keeps_its_titles_inside_the_figure(count):
     figure.canvas.draw()
     drawn = figure.get_tightbbox()
     assert drawn.y0 >= 0 and drawn.y1 <= figure.get_figheight()
+
+
+@pytest.mark.parametrize(
+    ("style", "aspect"), [({}, 2), ({"aspect": "auto"}, "auto"), ({"aspect": None}, 1)]
+)
+def test_an_upright_slice_is_stretched_unless_an_aspect_is_given(style, aspect):
+    solid = spde.Mesh.grid([0, 1], [0, 1], [0, 1], stretch=2)
+    drawn = spde.plot.field(solid, np.arange(8.0), slices={"y": 0.5}, **style)
+    assert np.ravel(drawn)[0].get_aspect() == aspect
