@@ -108,7 +108,7 @@ def _from_graph(graph: object) -> sparse.csr_array:
 
 def _checked(matrix: object, labels: pd.Index | None = None) -> sparse.csr_array:
     is_sparse = sparse.issparse(matrix)
-    given = sparse.coo_array(matrix) if is_sparse else as_array(matrix, "neighbours")
+    given = sparse.csr_array(matrix, dtype=float) if is_sparse else as_array(matrix, "neighbours")
     if given.ndim != 2:
         raise TypeError(f"neighbours must be {_FORMS}, not this {type(matrix).__name__}.")
     if given.shape[0] != given.shape[1]:
@@ -118,8 +118,7 @@ def _checked(matrix: object, labels: pd.Index | None = None) -> sparse.csr_array
             "W + W.T. From pairs of names, make a dict from each name to all its neighbours. "
             "If a matrix has its areas' names in a column, make that its index."
         )
-    numeric = given if is_sparse else as_floats(1 * given, "neighbours")
-    weights = sparse.csr_array(numeric, dtype=float)
+    weights = sparse.csr_array(given if is_sparse else as_floats(1 * given, "neighbours"))
     entries = weights.tocoo()
     if (wrong := ~(np.isfinite(entries.data) & (entries.data >= 0))).any():
         raise ValueError(
