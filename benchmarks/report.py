@@ -9,6 +9,7 @@ DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 def rounded(value):
     """Write two significant digits, with no exponent for hundreds."""
+    # Not the package's own: the benchmarks also run with a release that lacks it.
     return f"{float(f'{value:.2g}'):g}"
 
 
